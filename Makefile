@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench paper
+
+demo: .venv/dev
+	$(BIN)/python examples/bone_marrow.py
+
+test: .venv/dev
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: .venv/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+paper: .venv/dev
+	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# A stamp for each set of extras, so that pip runs only when pyproject.toml changes.
+.venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$(@F)]"
+	touch $@

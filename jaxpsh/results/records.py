@@ -1,0 +1,108 @@
+"""The parts of a fit: plain, read-only arrays on the user's scale, with no patient rows."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A frozen dataclass whose arrays are frozen too."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Path(Record):
+    """The fit at each λ, largest first.
+
+    Attributes:
+        lambdas: (L,).
+        coef: (L, d).
+        log_likelihood: (L,) without the penalty.
+        df: (L,) the degrees of freedom that the criterion used.
+        criterion: (L,) smaller is better.
+        converged: (L,) whether the point is stationary.
+        criterion_se: (L,) the standard error of a cross-validated criterion, else None.
+    """
+
+    lambdas: np.ndarray
+    coef: np.ndarray
+    log_likelihood: np.ndarray
+    df: np.ndarray
+    criterion: np.ndarray
+    converged: np.ndarray
+    criterion_se: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline(Record):
+    """Breslow's jumps for a row of zeros, sorted by stratum and time.
+
+    They are logarithms because a row of zeros can lie far from the data (a calendar year).
+
+    Attributes:
+        stratum: (T,) the center's code in the stratified model, else 0.
+        time: (T,).
+        log_jump: (T,).
+        follow_up: (strata,) each stratum's longest follow-up; NaN for a center with no rows.
+    """
+
+    stratum: np.ndarray
+    time: np.ndarray
+    log_jump: np.ndarray
+    follow_up: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class TimeEffects(Record):
+    """The last q coefficients, each of which multiplies a design column by a function of time.
+
+    The functions are kept as a table, so that saving a fit saves no code.
+
+    Attributes:
+        columns: (q,) the design column that each multiplies.
+        time: (U,) the distinct event times, rising.
+        values: (U, q) each function at those times.
+    """
+
+    columns: np.ndarray
+    time: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Frailty(Record):
+    """The log-normal frailty at the chosen λ.
+
+    Attributes:
+        variance: θ.
+        effect: (K,) each center's log frailty, in the order of the schema's centers.
+        se: (K,).
+    """
+
+    variance: float
+    effect: np.ndarray
+    se: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe(Record):
+    """What it takes, given the rows again, to rebuild the problem at any λ of the path.
+
+    Attributes:
+        groups: (d,) each coefficient's position in `group_names`.
+        group_names: The terms, or the labels given as `groups`.
+        standardize: As passed to `fit`.
+        shrinkage: (L, d) the diagonal of nA at each λ, on the standardized scale. It stands in
+            for the penalty, which may be the user's own code.
+    """
+
+    groups: np.ndarray
+    group_names: tuple[str, ...]
+    standardize: bool
+    shrinkage: np.ndarray

@@ -39,3 +39,37 @@ class Fit(Record):
     def coef(self) -> np.ndarray:
         """The coefficients at the chosen λ; 0 for a column that was not selected."""
         return self.path.coef[self._chosen]
+
+    @property
+    def se(self) -> np.ndarray:
+        """The standard errors; NaN for a column that was not selected."""
+        se = np.full(len(self.names), np.nan)
+        se[self.coef != 0] = np.sqrt(np.diag(self._covariance))
+        return se
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The (d, d) covariance; NaN in the rows and columns that were not selected."""
+        cov = np.full((len(self.names),) * 2, np.nan)
+        cov[np.ix_(self.coef != 0, self.coef != 0)] = self._covariance
+        return cov
+
+    @property
+    def selected(self) -> tuple[str, ...]:
+        """The names of the non-zero columns."""
+        return tuple(self.names[j] for j in np.flatnonzero(self.coef))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The log partial likelihood at the chosen λ, without the penalty."""
+        return float(self.path.log_likelihood[self._chosen])
+
+    @property
+    def lambda_(self) -> float:
+        """The chosen λ."""
+        return float(self.path.lambdas[self._chosen])
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimate at the chosen λ is stationary."""
+        return bool(self.path.converged[self._chosen])

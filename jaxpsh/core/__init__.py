@@ -1,0 +1,20 @@
+"""The method as pure JAX functions, for use under `jit`, `vmap` and `grad`.
+
+They take rows in the caller's order and follow their input's dtype. They neither standardize,
+print nor raise on values.
+"""
+
+from jaxpsh.core.likelihood import log_likelihood, partial_likelihood
+from jaxpsh.core.sets import RiskSets, risk_sets
+from jaxpsh.core.solving import Solution, lqa_step, path, solve
+
+__all__ = [
+    "RiskSets",
+    "Solution",
+    "log_likelihood",
+    "lqa_step",
+    "partial_likelihood",
+    "path",
+    "risk_sets",
+    "solve",
+]

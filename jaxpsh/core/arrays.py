@@ -1,0 +1,47 @@
+"""Small array helpers that the rest of `core` shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
+
+# Derivatives are pushed through a block of columns at a time, of about this many elements, so
+# that the temporaries stay in cache and never approach the size of X.
+_BLOCK_ELEMENTS = 2**19
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product at full precision; an accelerator's default rounds its inputs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, and 0 where bottom is not positive, with finite derivatives there."""
+    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+
+
+def map_columns(function: Callable[[Array], Array], X: Array, n: int, count: Any = None) -> Array:
+    """Stack `function` of each X[j], which works on n rows. Past `count`, results may be zero."""
+    d = len(X)
+    blocks = -(-d // max(4, _BLOCK_ELEMENTS // n))
+    if blocks == 1:
+        return jax.vmap(function)(X)
+    size = -(-d // blocks)
+
+    def fill(block: Array, results: Array) -> Array:
+        # The slice and the update both clamp, so the last block overlaps the one before it.
+        part = jax.vmap(function)(lax.dynamic_slice_in_dim(X, block * size, size))
+        return lax.dynamic_update_slice_in_dim(results, part, block * size, 0)
+
+    one = jax.eval_shape(function, X[0])
+    needed = -(-(d if count is None else count) // size)
+    return lax.fori_loop(0, needed, fill, jnp.zeros((d, *one.shape), one.dtype))

@@ -1,0 +1,138 @@
+"""Penalties p(s; λ) on the size s = ‖b‖ of a coefficient, or of a group of them.
+
+A penalty of your own is a subclass with a `value`. Annotated attributes become its arguments
+and its pytree leaves, so a fit can be differentiated with respect to them:
+
+>>> class Log(Penalty):
+...     knee: float = 0.1
+...     def value(self, size, lam):
+...         return lam * self.knee * jnp.log1p(size / self.knee)
+>>> round(float(Log().slope(0.1, 2.0)), 6)
+1.0
+"""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+__all__ = ["MCP", "SCAD", "AdaptiveLasso", "ElasticNet", "Lasso", "Penalty", "Ridge"]
+
+# Added to s and λ, so that a derivative at 0 is the one from the right and λ = 0 divides safely.
+_TINY = 1e-18
+
+
+@dataclass_transform(frozen_default=True)
+class Penalty:
+    """The base of every penalty. A subclass is made a frozen dataclass and a pytree.
+
+    `value` must be 0 at s = 0 and at λ = 0, must not fall as s or λ grows, and must have a
+    finite slope at s = 0. Set `convex = True` if it is convex in s: that only saves work.
+    """
+
+    convex: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        record: Any = dataclass(frozen=True)(cls)
+        leaves = [field.name for field in fields(record)]
+        jax.tree_util.register_dataclass(cls, data_fields=leaves, meta_fields=[])
+
+    def value(self, size: Array, lam: Array) -> Array:
+        """p(s; λ), for scalars."""
+        raise TypeError(f"{type(self).__name__} needs a method value(self, size, lam).")
+
+    def slope(self, size: ArrayLike, lam: ArrayLike) -> Array:
+        """p′(s; λ) by autodiff, elementwise."""
+        size, lam = jnp.broadcast_arrays(size + _TINY, lam + _TINY)
+        return jax.vmap(jax.grad(self.value))(size.ravel(), lam.ravel()).reshape(size.shape)
+
+    def _fault(self) -> str | None:
+        """What is wrong with the arguments. Construction cannot ask, as they may be tracers."""
+        return None
+
+    def _entry_slope(self) -> float | None:
+        """p′(0; λ) / λ where that is a known constant, which gives λ_max in closed form."""
+        return None
+
+
+class Lasso(Penalty):
+    """p = λs (Tibshirani 1996)."""
+
+    convex = True
+
+    def value(self, size: Array, lam: Array) -> Array:
+        return lam * size
+
+    def _entry_slope(self) -> float:
+        return 1.0
+
+
+class AdaptiveLasso(Lasso):
+    """p = λs / ŝ, with ŝ the size of the unpenalized estimate (Zou 2006).
+
+    `jaxpsh.fit` finds ŝ. In `jaxpsh.core`, use `Lasso` with `penalty_weights` of 1 / ŝ.
+    """
+
+
+class ElasticNet(Penalty):
+    """p = λ(αs + (1 − α)s²/2) with α = `l1_ratio` (Zou and Hastie 2005)."""
+
+    convex = True
+    l1_ratio: float = 0.5
+
+    def value(self, size: Array, lam: Array) -> Array:
+        return lam * (self.l1_ratio * size + (1 - self.l1_ratio) * size**2 / 2)
+
+    def _fault(self) -> str | None:
+        return None if 0 <= self.l1_ratio <= 1 else "l1_ratio must lie between 0 and 1"
+
+    def _entry_slope(self) -> float:
+        return float(self.l1_ratio)
+
+
+class Ridge(Penalty):
+    """p = λs²/2. It shrinks and never selects."""
+
+    convex = True
+
+    def value(self, size: Array, lam: Array) -> Array:
+        return lam * size**2 / 2
+
+    def _entry_slope(self) -> float:
+        return 0.0
+
+
+class SCAD(Penalty):
+    """p′ = λ up to s = λ, then (aλ − s)₊ / (a − 1) (Fan and Li 2001)."""
+
+    a: float = 3.7
+
+    def value(self, size: Array, lam: Array) -> Array:
+        capped = jnp.where(size < self.a * lam, size, self.a * lam)
+        bend = jnp.where(capped > lam, capped - lam, 0)
+        return lam * capped - bend**2 / (2 * (self.a - 1))
+
+    def _fault(self) -> str | None:
+        return None if 2 < self.a < float("inf") else "a must be a finite number above 2"
+
+    def _entry_slope(self) -> float:
+        return 1.0
+
+
+class MCP(Penalty):
+    """p′ = (λ − s/γ)₊ (Zhang 2010)."""
+
+    gamma: float = 2.7
+
+    def value(self, size: Array, lam: Array) -> Array:
+        capped = jnp.where(size < self.gamma * lam, size, self.gamma * lam)
+        return lam * capped - capped**2 / (2 * self.gamma)
+
+    def _fault(self) -> str | None:
+        return None if 1 < self.gamma < float("inf") else "gamma must be a finite number above 1"
+
+    def _entry_slope(self) -> float:
+        return 1.0

@@ -1,7 +1,27 @@
 """Penalized Fine-Gray regression for multi-center competing risks data."""
 
+from jaxpsh import core, penalties
 from jaxpsh.errors import ConvergenceWarning, DataWarning, InputError
+from jaxpsh.fitting import fit
+from jaxpsh.options import Cox, Grid, KaplanMeier, Options
+from jaxpsh.results.fit import Fit
+from jaxpsh.selection import AIC, BIC, CV
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceWarning", "DataWarning", "InputError"]
+__all__ = [
+    "AIC",
+    "BIC",
+    "CV",
+    "ConvergenceWarning",
+    "Cox",
+    "DataWarning",
+    "Fit",
+    "Grid",
+    "InputError",
+    "KaplanMeier",
+    "Options",
+    "core",
+    "fit",
+    "penalties",
+]

@@ -1,0 +1,77 @@
+"""The warnings that a fit gives, each at most once."""
+
+import numpy as np
+
+from jaxpsh.engine.inference import Uncertainty
+from jaxpsh.engine.paths import Trace
+from jaxpsh.engine.problem import Problem
+from jaxpsh.errors import ConvergenceWarning, listing, warn
+
+
+def about_data(problem: Problem) -> None:
+    names, left_out = problem.plan.names, problem.scaling.left_out
+    for reason in sorted(set(left_out.values())):
+        columns = listing(names[j] for j in sorted(left_out) if left_out[j] == reason)
+        warn(f"Left out of the model as {reason}, with a coefficient of 0: {columns}.")
+
+
+def about_path(trace: Trace) -> None:
+    failed = trace.lambdas[~trace.converged]
+    if not len(failed):
+        return
+    consequence = "None of them was chosen" if trace.converged.any() else "Do not use the estimates"
+    warn(
+        f"The solver did not converge at {len(failed)} of {len(trace.lambdas)} values of λ, the "
+        f"largest {failed[0]:.3g}; see path.converged. {consequence}. Raise "
+        "Options(max_iterations=...), or fit fewer columns.",
+        ConvergenceWarning,
+    )
+
+
+def about_estimates(problem: Problem, coef: np.ndarray, uncertainty: Uncertainty) -> None:
+    names = problem.plan.names
+    empty = _without_events(problem, problem.scaling.to_user(coef))
+    if len(uncertainty.infinite):
+        cause = f"no event has {', or '.join(empty)}" if empty else "they separate the events"
+        warn(
+            f"The coefficients of {listing(names[j] for j in sorted(uncertainty.infinite))} are "
+            f"infinite, because {cause}. The values shown are where the solver stopped, and have "
+            "no standard error. Merge levels, drop the column, or use penalty='lasso'."
+        )
+    elif empty:
+        warn(
+            f"No event has {', or '.join(empty)}. Only the penalty keeps that coefficient "
+            "finite, so its size says more about λ than about the data. Merge levels."
+        )
+    if len(uncertainty.unidentified):
+        warn(
+            f"The selected columns {listing(names[j] for j in sorted(uncertainty.unidentified))} "
+            "are collinear, so their separate effects are arbitrary and have no standard error. "
+            "Drop one of them."
+        )
+
+
+def _without_events(problem: Problem, beta: np.ndarray) -> list[str]:
+    """Describe the levels without events among the selected indicator columns."""
+    X, schema = problem.cohort.X, problem.cohort.schema
+    events = np.flatnonzero(problem.cohort.status == 1)
+    terms: dict[str, list[int]] = {}
+    for j in np.flatnonzero(beta[: X.shape[1]]):
+        terms.setdefault(schema.terms[j], []).append(j)
+
+    def constant(columns: list[int], rows: np.ndarray) -> bool:
+        return bool(np.ptp(X[np.ix_(rows, columns)].sum(axis=1)) == 0)
+
+    found = []
+    for term, columns in terms.items():
+        for part in [[j] for j in columns] + [columns] * (len(columns) > 1):
+            # A few events clear nearly every column, without a pass over all of them.
+            if not (constant(part, events[:256]) and constant(part, events)):
+                continue
+            values = X[:, part].sum(axis=1)
+            others = np.unique(values[values != values[events[0]]])
+            if len(others) == 1 and len(part) == 1:
+                found.append(f"{schema.names[part[0]]!r} = {others[0]:g}")
+            elif len(others) == 1 and others[0] == 0:
+                found.append(f"the reference level of {term!r}")
+    return found

@@ -1,0 +1,129 @@
+"""Follow the path: find the grid, and climb down it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxpsh.core.groups import Cost
+from jaxpsh.core.newton import Outcome
+from jaxpsh.engine import programs
+from jaxpsh.engine.climbers import (
+    Climber,
+    ScreenedClimber,
+    climber,
+    group_norms,
+    join,
+    make_cost,
+    tolerance,
+)
+from jaxpsh.engine.problem import Problem
+from jaxpsh.engine.progress import track
+from jaxpsh.errors import InputError
+from jaxpsh.options import Grid
+from jaxpsh.penalties import AdaptiveLasso, Lasso, Penalty
+
+_ENDLESS = 1e12  # a λ at which only the unpenalized columns are in the model
+_RIDGE_HEADROOM = 1e3  # ridge never reaches zero, so its grid starts this far above the LASSO's
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A path on the solver's scale. `coef` and `shrinkage`, the diagonal of nA, are (L, d)."""
+
+    lambdas: np.ndarray
+    coef: np.ndarray
+    log_likelihood: np.ndarray
+    converged: np.ndarray
+    shrinkage: np.ndarray
+
+    @staticmethod
+    def of(lambdas: np.ndarray, outcome: Outcome) -> "Trace":
+        coef, log_likelihood, converged, _, shrinkage = outcome
+        lambdas, log_likelihood = lambdas[: len(coef)], log_likelihood.astype(float)
+        return Trace(lambdas, coef, log_likelihood, converged, shrinkage.astype(float))
+
+
+def only_shrinks(penalty: Penalty | None) -> bool:
+    return penalty is not None and penalty._entry_slope() == 0
+
+
+def unpenalized(problem: Problem) -> Trace:
+    """The maximum likelihood estimate: one point, so it can afford a finer tolerance."""
+    options = problem.plan.options
+    if options.tolerance is None and options.dtype == "float64":
+        options = replace(options, tolerance=tolerance(options) / 100)
+    cost = make_cost(problem, Lasso(), np.zeros(len(problem.design.X)))
+    return Trace.of(np.zeros(1), climber(problem, cost, options).advance(np.zeros(1)))
+
+
+def follow(problem: Problem, weights: np.ndarray, lambdas: np.ndarray | None = None) -> Trace:
+    """The plan's path under (d,) penalty `weights`; `lambdas` fixes the values of its grid."""
+    plan = problem.plan
+    if plan.penalty is None:
+        return unpenalized(problem)
+    penalty = Lasso() if isinstance(plan.penalty, AdaptiveLasso) else plan.penalty
+    cost = make_cost(problem, penalty, weights)
+    return descend(problem, cost, climber(problem, cost, plan.options), lambdas)
+
+
+def descend(
+    problem: Problem, cost: Cost, walker: Climber | ScreenedClimber, lambdas: np.ndarray | None
+) -> Trace:
+    """Take `walker` down the grid. An automatic grid ends before the model saturates."""
+    plan, most, stride = problem.plan, np.inf, walker.stride
+    if isinstance(plan.lambdas, Grid):
+        # The unpenalized columns are fitted first, since they move the others' scores.
+        walker.advance(np.array([_ENDLESS]))
+        alive, room = problem.scaling.alive, problem.events / 2
+        crowded = alive.sum() > room and not only_shrinks(plan.penalty)
+        if crowded:
+            most, stride = max(room, 1 + np.sum(alive & (cost.groups.factor == 0))), min(stride, 4)
+        if lambdas is None:
+            lambdas = _grid(plan.lambdas, problem, _lambda_max(cost, walker.score), crowded)
+    else:
+        lambdas = plan.lambdas
+
+    outcomes = []
+    for start in track(range(0, len(lambdas), stride), "λ path", plan.options.progress):
+        outcome = walker.advance(lambdas[start : start + stride])
+        roomy = np.logical_and.accumulate(np.count_nonzero(outcome.coef, axis=1) <= most)
+        outcomes.append(Outcome._make(x[roomy] for x in outcome))
+        if not roomy.all():
+            break
+    return Trace.of(lambdas, join(outcomes))
+
+
+def _grid(grid: Grid, problem: Problem, top: float, crowded: bool) -> np.ndarray:
+    if top == 0:
+        return np.ones(1)  # nothing is penalized, or nothing can enter: every λ gives one fit
+    ratio = 0.05 if crowded else 1e-3
+    if isinstance(problem.plan.penalty, AdaptiveLasso):
+        ratio /= 10
+    if only_shrinks(problem.plan.penalty):
+        ratio /= _RIDGE_HEADROOM
+    return top * np.geomspace(1, grid.ratio or ratio, grid.size)
+
+
+def _lambda_max(cost: Cost, score: np.ndarray) -> float:
+    """The smallest λ at which no penalized group leaves zero."""
+    factor = cost.groups.factor.astype(float)
+    pull = np.where(factor > 0, group_norms(cost.groups, score), 0) / float(cost.scale)
+    if not pull.any():
+        return 0.0
+    if (slope := cost.penalty._entry_slope()) is not None:
+        return float(np.max(pull[factor > 0] / factor[factor > 0])) / (slope or 1 / _RIDGE_HEADROOM)
+
+    def holds(lam: float) -> bool:
+        return bool(np.all(programs.entry_slope(cost.penalty, lam * factor) >= pull))
+
+    low, high = 1 / _ENDLESS, _ENDLESS
+    at_zero = programs.entry_slope(cost.penalty, np.ones_like(factor))
+    if not (1e-9 < at_zero[0] < 1e6 and holds(high)) or holds(low):
+        raise InputError(
+            f"No grid can be found for {cost.penalty!r}: its slope at zero must be positive, "
+            "finite and rising in λ. Pass lambdas=."
+        )
+    for _ in range(48):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return float(high)

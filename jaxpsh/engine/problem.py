@@ -1,0 +1,154 @@
+"""From checked rows to what the solver climbs: standardize, build the risk sets, and pad."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxpsh.core.censoring import Censoring, CoxCensoring
+from jaxpsh.core.objective import Design, Moments
+from jaxpsh.core.sets import MODELS, Layout, lay_out
+from jaxpsh.engine import programs
+from jaxpsh.engine.moments import FIRST_BANDWIDTH, interpolate
+from jaxpsh.engine.plan import Plan
+from jaxpsh.engine.shapes import Shape, bucket, pad, pad_layout
+from jaxpsh.errors import InputError
+from jaxpsh.inputs.cohort import Cohort
+from jaxpsh.inputs.scaling import Scaling, standardize
+
+_MOST_CURVE_CELLS = 2**25
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One data set, ready to be solved.
+
+    Attributes:
+        design, layout: Padded to `shape`, on the device.
+        weight: (n,) case weights: counts, times sampling weights scaled to a mean of 1.
+        event_rows: (T,) a row of each event time, by stratum and time. The i-th is bin i + 1.
+        bandwidth: Of the interpolation of time effects.
+    """
+
+    cohort: Cohort
+    plan: Plan
+    design: Design
+    layout: Layout
+    scaling: Scaling
+    shape: Shape
+    weight: np.ndarray
+    event_rows: np.ndarray
+    bandwidth: int = FIRST_BANDWIDTH
+
+    @property
+    def rows(self) -> float:
+        return float(self.weight.sum())
+
+    @property
+    def events(self) -> float:
+        return float(self.weight[self.cohort.status == 1].sum())
+
+    @property
+    def centers(self) -> int:
+        center = self.cohort.center
+        return 1 if center is None else int(np.count_nonzero(np.bincount(center)))
+
+    def cast(self, values: np.ndarray | float) -> np.ndarray:
+        return np.asarray(values, self.plan.options.dtype)
+
+
+def case_weights(cohort: Cohort) -> np.ndarray:
+    counts = np.ones(len(cohort.time)) if cohort.counts is None else cohort.counts
+    if cohort.weights is None:
+        return counts
+    weight = counts * (cohort.weights / cohort.weights.max())
+    return weight * (counts.sum() / weight.sum())
+
+
+def build(
+    cohort: Cohort,
+    plan: Plan,
+    *,
+    shape: Shape | None = None,
+    left_out: dict[int, str] | None = None,
+    cox: tuple[CoxCensoring, int] | None = None,
+) -> Problem:
+    """Prepare `cohort`. A subset given its parent's `shape` reuses the parent's programs."""
+    model, dtype, effects = MODELS[plan.model], plan.options.dtype, plan.time_effects
+    center = cohort.center
+    if center is not None:  # NumPy sorts 16-bit integers by radix
+        center = center.astype(np.min_scalar_type(int(center.max())))
+    layout = lay_out(np, model, cohort.time, cohort.status, center, cohort.entry)
+    event_rows = np.asarray(layout.events.row[1:])
+    shape = shape or bucket(layout)
+    layout = pad_layout(layout, shape)
+    layout = layout._replace(censoring=_censoring(layout.censoring, cohort, shape, cox))
+    layout, weight = jax.device_put(layout), case_weights(cohort)
+    sets = programs.weigh(layout, pad(weight.astype(dtype), shape.rows))
+
+    source = np.arange(cohort.X.shape[1])
+    Z, scaling = standardize(
+        cohort.X,
+        source if effects is None else np.r_[source, effects.columns],
+        plan.groups,
+        weight,
+        names=plan.names,
+        rows=shape.rows,
+        rescale=plan.standardize,
+        strata=center if model.stratified else None,
+        left_out=left_out or {},
+    )
+    design = Design(jax.device_put(Z.astype(dtype, copy=False)), sets)
+    problem = Problem(cohort, plan, design, layout, scaling, shape, weight, event_rows)
+    if effects is None:
+        return problem
+    size = np.r_[np.ones(len(source)), _time_scale(problem)][scaling.order]
+    scaling = replace(scaling, scale=scaling.scale / size)
+    return with_moments(replace(problem, scaling=scaling), FIRST_BANDWIDTH)
+
+
+def time_values(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """(len(rows), q) the time functions at the times of some rows that had the event."""
+    effects = problem.plan.time_effects
+    assert effects is not None
+    return effects.values[np.searchsorted(effects.time, problem.cohort.time[rows])]
+
+
+def with_moments(problem: Problem, bandwidth: int) -> Problem:
+    """The same problem, with its time effects interpolated at `bandwidth`."""
+    times = problem.cohort.time[problem.event_rows]
+    _, distinct, position = np.unique(times, return_index=True, return_inverse=True)
+    values = time_values(problem, problem.event_rows[distinct]) / _time_scale(problem)
+    chosen, weights = interpolate(values, bandwidth)
+    count = 8 * -(-len(chosen) // 8)
+    multiplier = np.ones((count, len(problem.plan.names)))
+    multiplier[: len(chosen), -values.shape[1] :] = values[chosen]
+    share = np.zeros((count, problem.shape.bins))
+    share[: len(chosen), 1 : 1 + len(times)] = weights[:, position]
+    moments = Moments._make(map(problem.cast, (multiplier[:, problem.scaling.order], share)))
+    design = problem.design._replace(moments=jax.device_put(moments))
+    return replace(problem, design=design, bandwidth=bandwidth)
+
+
+def _time_scale(problem: Problem) -> np.ndarray:
+    """(q,) each time function's root mean square over the events, which standardizing removes."""
+    events = np.flatnonzero(problem.cohort.status == 1)
+    squares = np.average(time_values(problem, events) ** 2, 0, problem.weight[events])
+    return np.where((squares > 0) & problem.plan.standardize, np.sqrt(squares), 1)
+
+
+def _censoring(
+    censoring: Censoring, cohort: Cohort, shape: Shape, cox: tuple[CoxCensoring, int] | None
+) -> Censoring:
+    if cox is not None:
+        return replace(censoring, cox=cox[0], curves=cox[1])
+    if cohort.censoring_group is None:
+        return censoring
+    curves = int(cohort.censoring_group.max()) + 1
+    if curves * shape.bins > _MOST_CURVE_CELLS:
+        raise InputError(
+            f"KaplanMeier(by=...) has {curves:,} groups, and these data have room for "
+            f"{_MOST_CURVE_CELLS // shape.bins:,}. Merge groups, or use censoring=jaxpsh.Cox(...)."
+        )
+    group = pad(cohort.censoring_group.astype(np.int32), shape.rows)
+    return replace(censoring, group=jax.device_put(group), curves=curves)

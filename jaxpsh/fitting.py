@@ -1,0 +1,149 @@
+"""`fit`: read → standardize → risk sets → path → select → variance → Fit."""
+
+from typing import Any
+
+import jax
+
+from jaxpsh import inputs
+from jaxpsh.engine import inference, notices
+from jaxpsh.engine.estimation import estimate, prepare
+from jaxpsh.engine.paths import Trace
+from jaxpsh.engine.plan import make_plan
+from jaxpsh.engine.problem import Problem
+from jaxpsh.errors import InputError
+from jaxpsh.options import Cox, KaplanMeier, Options
+from jaxpsh.results.fit import Fit
+from jaxpsh.results.records import Path, Recipe
+from jaxpsh.selection import Criterion, Selection, read_criterion
+
+
+def fit(
+    X: Any,
+    time: Any,
+    status: Any,
+    center: Any = None,
+    *,
+    formula: str | None = None,
+    model: str | None = None,
+    cause: Any = 1,
+    censored: Any = 0,
+    penalty: Any = "mcp",
+    lambdas: Any = None,
+    groups: Any = None,
+    penalty_weights: Any = None,
+    penalty_scale: str = "rows",
+    standardize: bool = True,
+    criterion: Any = "bic",
+    weights: Any = None,
+    counts: Any = None,
+    entry: Any = None,
+    censoring: KaplanMeier | Cox | None = None,
+    time_effects: Any = None,
+    missing: str = "raise",
+    options: Options = Options(),  # noqa: B008  (immutable)
+) -> Fit:
+    """Fit a Fine-Gray model along a path of penalties, and choose one point of it.
+
+    With a data frame, each argument that has a value per row may be a column's name.
+
+    Args:
+        X: Covariates as an (n, d) array, or a pandas or Polars frame.
+        time: Follow-up, as numbers or durations.
+        status: How each row's follow-up ended.
+        center: Each row's center.
+        formula: A right-hand side. By default, every column that the call does not name.
+        model: "pooled" (the default without a center), "stratified" (the default with one),
+            "highly_stratified", "marginal" or "frailty".
+        cause: The status of interest.
+        censored: The status that means censoring. Every other status competes.
+        penalty: None, "lasso", "alasso", "scad", "mcp", "ridge", "elastic_net", or an object
+            from `jaxpsh.penalties`.
+        lambdas: One value, several, or a `Grid` (the default).
+        groups: A label per design column; a group is selected as one. By default, the terms.
+        penalty_weights: What multiplies λ, per coefficient or as {term: factor}. 0 keeps a term in.
+        penalty_scale: Multiply the penalty by the number of "rows" or of "centers".
+        standardize: Penalize the coefficients of orthonormalized groups, not the user's own.
+        criterion: "bic", "aic", "ebic", a `BIC`, an `AIC` or a `CV`.
+        weights: Sampling or inverse-probability weights. Only their ratios matter.
+        counts: How many identical patients each row stands for.
+        entry: The time at which each row came under observation; 0 for the start.
+        censoring: A `KaplanMeier` by groups, or a `Cox` model. By default, Kaplan-Meier.
+        time_effects: {column or term: "linear", "log", "log1p" or a function of an array of
+            times}. Each adds coefficients for the column times that function.
+        missing: "raise", or "drop" to leave out incomplete rows and report them.
+        options: How to compute the answer.
+
+    Returns:
+        The fit at the chosen λ, with the whole path.
+
+    Raises:
+        InputError: If the data or an argument cannot be used.
+    """
+    if not isinstance(censoring, KaplanMeier | Cox | None):
+        raise InputError(
+            f"censoring must be jaxpsh.KaplanMeier(by=...) or jaxpsh.Cox(...), not {censoring!r}."
+        )
+    chooser = read_criterion(criterion)
+    cohort = inputs.read(
+        *(X, time, status, center),
+        formula=formula,
+        cause=cause,
+        censored=censored,
+        weights=weights,
+        counts=counts,
+        entry=entry,
+        censoring_by=getattr(censoring, "by", None),
+        censoring_covariates=getattr(censoring, "covariates", None),
+        missing=missing,
+    )
+    plan = make_plan(
+        cohort,
+        model=model,
+        penalty=penalty,
+        lambdas=lambdas,
+        groups=groups,
+        penalty_weights=penalty_weights,
+        penalty_scale=penalty_scale,
+        standardize=standardize,
+        time_effects=time_effects,
+        options=options,
+    )
+    inputs.check_centers(cohort, plan.model)
+    with jax.enable_x64(True):
+        problem = prepare(cohort, plan)
+        notices.about_data(problem)
+        problem, trace = estimate(problem)
+        return conclude(problem, trace, chooser, chooser._select(problem, trace))
+
+
+def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Selection) -> Fit:
+    """Add the variance and the baseline at the chosen λ, and return to the user's scale."""
+    plan, chosen = problem.plan, selection.chosen
+    coef = trace.coef[chosen]
+    uncertainty = inference.sandwich(problem, coef, trace.shrinkage[chosen])
+    notices.about_path(trace)
+    notices.about_estimates(problem, coef, uncertainty)
+    path = Path(
+        lambdas=trace.lambdas,
+        coef=problem.scaling.to_user(trace.coef),
+        log_likelihood=trace.log_likelihood,
+        df=selection.df,
+        criterion=selection.criterion,
+        converged=trace.converged,
+        criterion_se=selection.se,
+    )
+    return Fit(
+        model=plan.model,
+        penalty=None if plan.penalty is None else repr(plan.penalty),
+        criterion=type(criterion).__name__,
+        names=plan.names,
+        path=path,
+        _chosen=chosen,
+        _covariance=uncertainty.covariance,
+        _schema=problem.cohort.schema,
+        _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, trace.shrinkage),
+        _baseline=inference.baseline(problem, coef),
+        _time_effects=plan.time_effects,
+        _left_out=tuple(plan.names[j] for j in sorted(problem.scaling.left_out)),
+        _infinite=tuple(plan.names[j] for j in sorted(uncertainty.infinite)),
+    )

@@ -1,0 +1,94 @@
+"""The small objects that `jaxpsh.fit` takes as arguments."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from jaxpsh.errors import InputError, unknown
+
+
+def check_choice(kind: str, value: object, choices: tuple[object, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(kind, value, choices)
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def _check_fraction(name: str, value: object) -> None:
+    if value is not None and not (isinstance(value, Real) and 0 < float(value) < 1):
+        raise InputError(f"{name} must lie strictly between 0 and 1, not {value!r}.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How a fit is computed. Nothing here changes what is asked.
+
+    Attributes:
+        solver: "lqa" (LQA Newton), "cd" (coordinate descent), or "auto": LQA, except for more
+            than 128 penalized columns on a CPU.
+        strategy: "sequential", "vmap", or "auto": sequential on a CPU, vmapped elsewhere.
+        dtype: "float64" or "float32".
+        tolerance: The distance from stationarity at which a λ has converged, in score / n on the
+            standardized scale. By default 1e-8, or 3e-6 in float32.
+        max_iterations: The most passes over the data at one λ.
+        progress: Whether to show a bar. By default a long fit does, on a terminal or in a notebook.
+    """
+
+    solver: str = "auto"
+    strategy: str = "auto"
+    dtype: str = "float64"
+    tolerance: float | None = None
+    max_iterations: int = 100
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, ("auto", "lqa", "cd"))
+        check_choice("strategy", self.strategy, ("auto", "sequential", "vmap"))
+        check_choice("dtype", self.dtype, ("float64", "float32"))
+        _check_fraction("tolerance", self.tolerance)
+        check_count("max_iterations", self.max_iterations, 1)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Values of λ, evenly spaced in logarithm, down from the smallest that selects nothing.
+
+    The path ends early if it would select more columns than half the number of events.
+
+    Attributes:
+        size: How many values.
+        ratio: The last over the first. By default 0.001, or 0.05 with more columns than half the
+            events; ten times less for the adaptive LASSO, and a thousand times less for ridge.
+    """
+
+    size: int = 50
+    ratio: float | None = None
+
+    def __post_init__(self) -> None:
+        check_count("Grid's size", self.size, 1)
+        _check_fraction("Grid's ratio", self.ratio)
+
+
+@dataclass(frozen=True, eq=False)
+class KaplanMeier:
+    """Estimate censoring by Kaplan-Meier, separately for each value of `by`.
+
+    Attributes:
+        by: A column name, a list of them, or a label for each row.
+    """
+
+    by: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Cox:
+    """Estimate censoring by a Cox model, whose own uncertainty enters the standard errors.
+
+    Attributes:
+        covariates: A column name, a list of them, or an array with a row for each row.
+    """
+
+    covariates: Any

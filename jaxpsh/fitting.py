@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxpsh import inputs
 from jaxpsh.engine import inference, notices
@@ -123,6 +124,7 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
     uncertainty = inference.sandwich(problem, coef, trace.shrinkage[chosen])
     notices.about_path(trace)
     notices.about_estimates(problem, coef, uncertainty)
+    shrinkage = trace.shrinkage[:, np.argsort(problem.scaling.order)]
     path = Path(
         lambdas=trace.lambdas,
         coef=problem.scaling.to_user(trace.coef),
@@ -141,7 +143,7 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
         _chosen=chosen,
         _covariance=uncertainty.covariance,
         _schema=problem.cohort.schema,
-        _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, trace.shrinkage),
+        _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, shrinkage),
         _baseline=inference.baseline(problem, coef),
         _time_effects=plan.time_effects,
         _left_out=tuple(plan.names[j] for j in sorted(problem.scaling.left_out)),

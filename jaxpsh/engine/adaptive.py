@@ -17,11 +17,10 @@ from jaxpsh.penalties import AdaptiveLasso
 
 def penalty_weights(problem: Problem) -> np.ndarray:
     """(d,) what multiplies √d_g λ for each of the solver's columns."""
-    plan, order = problem.plan, problem.scaling.order
-    weights = plan.penalty_weights[order]
+    plan, groups = problem.plan, problem.scaling.groups
+    weights = problem.scaling.arrange(plan.penalty_weights)
     if not isinstance(plan.penalty, AdaptiveLasso):
         return weights
-    groups = plan.groups[order]
     sizes = np.sqrt(np.bincount(groups, _first_estimate(problem).astype(float) ** 2))
     return weights / np.maximum(sizes[groups], 1e-6 * sizes.max() or 1)
 

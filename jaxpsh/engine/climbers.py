@@ -29,15 +29,16 @@ def tolerance(options: Options) -> float:
 
 
 def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> Cost:
-    """The penalty on the solver's columns, given (d,) penalty weights in their order."""
+    """The penalty on the solver's columns, given a penalty weight for each of them."""
     plan, scaling = problem.plan, problem.scaling
-    first, size = runs(plan.groups[scaling.order])
+    first, size = runs(scaling.groups)
     factor = weights * np.sqrt(np.bincount(first, scaling.alive)[first].clip(1))
     spread = np.sqrt(np.bincount(first, scaling.spread**2)[first])
     unit = np.ones(len(first))
     if not plan.standardize:
         unit = tolerance_unit(spread, tolerance(plan.options), plan.options.dtype)
-    groups = Groups(first, size, problem.cast(factor), problem.cast(unit), int(size.max()))
+    width = min(power_of_two(size.max(), 1), len(size))
+    groups = Groups(first, size, problem.cast(factor), problem.cast(unit), width)
     scale = problem.centers / problem.rows if plan.per_center else 1
     return Cost(jax.tree.map(problem.cast, penalty), groups, problem.cast(scale), None)
 

@@ -22,7 +22,7 @@ def prepare(
     cox = fit_censoring(cohort, plan, shape)
     problem = build(cohort, plan, shape=shape, left_out=left_out, cox=cox)
     scaling = problem.scaling
-    free = np.flatnonzero(plan.unpenalized[scaling.order] & scaling.alive)
+    free = np.flatnonzero(scaling.arrange(plan.unpenalized) & scaling.alive)
     extra = scaling.order[curvature.redundant(problem, free)]
     if not len(extra):
         return problem

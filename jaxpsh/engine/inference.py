@@ -31,8 +31,8 @@ def independent_units(problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
 
 def in_model(problem: Problem, coef: np.ndarray, shrinkage: np.ndarray) -> np.ndarray:
     """The solver's columns that were estimated: those of non-zero or unpenalized groups."""
-    groups = problem.plan.groups[problem.scaling.order]
-    free = problem.plan.unpenalized[problem.scaling.order] & unshrunk(problem, shrinkage)
+    groups = problem.scaling.groups
+    free = problem.scaling.arrange(problem.plan.unpenalized) & unshrunk(problem, shrinkage)
     return np.flatnonzero((np.isin(groups, groups[coef != 0]) | free) & problem.scaling.alive)
 
 
@@ -102,7 +102,7 @@ def baseline(problem: Problem, coef: np.ndarray) -> Baseline | None:
     # The solver's columns are centred, and the baseline is for a row of zeros.
     scaling, d = problem.scaling, cohort.X.shape[1]
     at_mean = scaling.to_user(coef)
-    at_mean[scaling.order] *= scaling.mean
+    at_mean[scaling.order] *= scaling.mean[: len(at_mean)]
     log_jump -= at_mean[:d].sum()
     if problem.plan.time_effects is not None:
         log_jump -= time_values(problem, rows) @ at_mean[d:]

@@ -93,7 +93,7 @@ def build(
         plan.groups,
         weight,
         names=plan.names,
-        rows=shape.rows,
+        shape=(8 * -(-len(plan.names) // 8), shape.rows),
         rescale=plan.standardize,
         strata=center if model.stratified else None,
         left_out=left_out or {},
@@ -102,8 +102,8 @@ def build(
     problem = Problem(cohort, plan, design, layout, scaling, shape, weight, event_rows)
     if effects is None:
         return problem
-    size = np.r_[np.ones(len(source)), _time_scale(problem)][scaling.order]
-    scaling = replace(scaling, scale=scaling.scale / size)
+    per_unit = scaling.arrange(np.r_[np.ones(len(source)), 1 / _time_scale(problem)])
+    scaling = replace(scaling, scale=scaling.scale * per_unit)
     return with_moments(replace(problem, scaling=scaling), FIRST_BANDWIDTH)
 
 
@@ -125,7 +125,7 @@ def with_moments(problem: Problem, bandwidth: int) -> Problem:
     multiplier[: len(chosen), -values.shape[1] :] = values[chosen]
     share = np.zeros((count, problem.shape.bins))
     share[: len(chosen), 1 : 1 + len(times)] = weights[:, position]
-    moments = Moments._make(map(problem.cast, (multiplier[:, problem.scaling.order], share)))
+    moments = Moments._make(map(problem.cast, (problem.scaling.arrange(multiplier), share)))
     design = problem.design._replace(moments=jax.device_put(moments))
     return replace(problem, design=design, bandwidth=bandwidth)
 

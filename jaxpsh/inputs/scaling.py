@@ -1,7 +1,8 @@
 """Centre the columns and orthonormalize each group, so that units and coding do not matter.
 
 β is on the user's scale. b is on the solver's: its columns are ordered by group, and a column
-that is left out stays in place as zeros, so that no shape depends on the values.
+that is left out stays in place as zeros, so that no shape depends on the values. More columns of
+zeros may follow as padding, so b has D ≥ d entries.
 """
 
 from dataclasses import dataclass
@@ -19,10 +20,11 @@ _BLOCK = 2**15  # elements transposed at a time, which then stay in cache
 
 @dataclass(frozen=True)
 class Scaling:
-    """The map between β and b. Arrays are (d,), in b's order.
+    """The map between β and b. Arrays are (D,), in b's order.
 
     Attributes:
-        order: The entry of β that each entry of b stands for.
+        order: (d,) the entry of β that each entry of b stands for.
+        groups: Each column's group.
         mean: Each column's mean.
         scale: β / b for a column on its own; 0 for one that is left out.
         spread: The standard deviation of the solver's column.
@@ -31,6 +33,7 @@ class Scaling:
     """
 
     order: np.ndarray
+    groups: np.ndarray
     mean: np.ndarray
     scale: np.ndarray
     spread: np.ndarray
@@ -41,18 +44,22 @@ class Scaling:
     def alive(self) -> np.ndarray:
         return self.scale != 0
 
+    def arrange(self, values: np.ndarray) -> np.ndarray:
+        """Put `values`, which follow β along their last axis, in b's order."""
+        arranged = np.zeros((*values.shape[:-1], len(self.scale)), values.dtype)
+        arranged[..., : len(self.order)] = values[..., self.order]
+        return arranged
+
     def to_user(self, b: np.ndarray) -> np.ndarray:
         """β from b, along the last axis."""
         b = np.array(b, np.float64)
         for columns, whiten in self.blocks:
             b[..., columns] = b[..., columns] @ whiten
-        beta = np.empty_like(b)
-        beta[..., self.order] = b * self.scale + 0.0  # adding 0 clears negative zeros
-        return beta
+        return np.take(b * self.scale, np.argsort(self.order), -1) + 0.0  # no negative zeros
 
     def from_user(self, beta: np.ndarray) -> np.ndarray:
         """b from β, along the last axis."""
-        b = beta[..., self.order] * self.alive / np.where(self.alive, self.scale, 1)
+        b = self.arrange(beta) * self.alive / np.where(self.alive, self.scale, 1)
         for columns, whiten in self.blocks:
             b[..., columns] = b[..., columns] @ np.linalg.inv(whiten)
         return b
@@ -65,26 +72,27 @@ def standardize(
     weight: np.ndarray,
     *,
     names: tuple[str, ...],
-    rows: int,
+    shape: tuple[int, int],
     rescale: bool,
     strata: np.ndarray | None,
     left_out: dict[int, str],
 ) -> tuple[np.ndarray, Scaling]:
-    """Build the solver's (d, rows) matrix, padded with zeros, and the map back to β.
+    """Build the solver's matrix, padded with zeros, and the map back to β.
 
     Args:
         X: (n, columns), which is only read.
         source: (d,) the column of X behind each entry of β.
         groups: (d,) the group of each entry.
         weight: (n,) case weights.
+        shape: (D, padded rows).
         rescale: False to centre only.
         strata: (n,) the centers, if a column must vary within one to be of use.
         left_out: Entries already known to be held at zero.
     """
     order = np.argsort(groups, kind="stable")
     n, share = len(X), weight / weight.sum()
-    padded = _transposed(X, source[order], rows)
-    Z = padded[:, :n]
+    padded = _transposed(X, source[order], shape)
+    Z = padded[: len(order), :n]
     shift = np.einsum("ji,i->j", Z, share)
     Z -= shift[:, None]
     mean = X[0, source[order]] + shift
@@ -115,7 +123,10 @@ def standardize(
         whiten = np.linalg.inv(np.linalg.cholesky(gram[np.ix_(kept, kept)]))
         part[kept], part[~kept], scale[columns[~kept]] = whiten @ part[kept], 0, 0
         blocks.append((columns[kept], whiten))
-    return padded, Scaling(order, mean, scale, spread * scale, tuple(blocks), left_out)
+    spare = np.arange(shape[0] - len(order))
+    mean, scale, spread = (np.concatenate([x, 0 * spare]) for x in (mean, scale, spread * scale))
+    groups = np.concatenate([groups[order], len(order) + spare])
+    return padded, Scaling(order, groups, mean, scale, spread, tuple(blocks), left_out)
 
 
 def aliased(gram: np.ndarray, reference: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:
@@ -128,23 +139,23 @@ def aliased(gram: np.ndarray, reference: np.ndarray, tolerance: float = 1e-10) -
     return np.diagonal(lower) == 0
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: type | str = np.float64) -> np.ndarray:
+def _aligned_zeros(shape: tuple[int, int]) -> np.ndarray:
     """Zeros on a 64-byte boundary, which JAX can use on a CPU without a copy."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = 8 * shape[0] * shape[1]
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return raw[start : start + size].view(np.float64).reshape(shape)
 
 
-def _transposed(X: np.ndarray, columns: np.ndarray, rows: int) -> np.ndarray:
+def _transposed(X: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     """X's columns less their first value, which makes a constant column exactly zero."""
     n, d = len(X), len(columns)
-    Z = aligned_zeros((d, rows))
+    Z = _aligned_zeros(shape)
     pick = slice(None) if np.array_equal(columns, np.arange(X.shape[1])) else columns
     step = max(64, _BLOCK // d)
     for start in range(0, n, step):
         stop = min(start + step, n)
-        Z[:, start:stop] = (X[start:stop, pick] - X[0, pick]).T
+        Z[:d, start:stop] = (X[start:stop, pick] - X[0, pick]).T
     return Z
 
 

@@ -1,0 +1,27 @@
+"""Most of the suite's time is compilation, so its processes share one cache for the run."""
+
+import os
+import shutil
+import tempfile
+
+import jax
+import pytest
+
+_CACHE = "JAX_COMPILATION_CACHE_DIR"
+
+
+def pytest_configure(config):
+    if _CACHE not in os.environ:
+        os.environ[_CACHE] = folder = tempfile.mkdtemp(prefix="jaxpsh-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["MPLBACKEND"] = "Agg"
+    jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture
+def x64():
+    """Double precision, for tests that call `jaxpsh.core` themselves."""
+    with jax.enable_x64(True):
+        yield

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.objective import Objective
-from jaxpsh.engine import curvature, programs
+from jaxpsh.engine import curvature
 from jaxpsh.engine.climbers import MOST_COLUMNS
+from jaxpsh.engine.compiling import program
 from jaxpsh.engine.paths import unpenalized
 from jaxpsh.engine.problem import Problem
 from jaxpsh.penalties import AdaptiveLasso
@@ -41,7 +42,7 @@ def _first_estimate(problem: Problem) -> np.ndarray:
     return np.asarray(_ridge(problem.design, problem.cast(spread), problem.cast(strength)))
 
 
-@programs.program
+@program
 def _ridge(objective: Objective, spread: Array, strength: Array) -> Array:
     """Ridge by L-BFGS, which needs no d × d matrix."""
     import optax

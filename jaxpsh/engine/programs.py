@@ -12,15 +12,14 @@ from jaxpsh.core.groups import Cost
 from jaxpsh.core.newton import Control, Outcome, State
 from jaxpsh.core.objective import Design, Objective
 from jaxpsh.core.strategies import STRATEGIES
+from jaxpsh.engine.compiling import program
 from jaxpsh.penalties import Penalty
-
-program = jax.jit
 
 weigh = program(sets.weigh)
 take = program(Design.take)
 
 
-@partial(program, static_argnames="strategy")
+@partial(program, static=("strategy",))
 def advance(
     objective: Objective, cost: Cost, state: State, control: Control, count: Any, strategy: str
 ) -> tuple[State, Outcome]:
@@ -53,7 +52,7 @@ def entry_slope(penalty: Penalty, lambdas: Array) -> Array:
     return penalty.slope(jnp.zeros_like(lambdas), lambdas)
 
 
-@partial(program, static_argnames="units")
+@partial(program, static=("units",))
 def score_covariance(
     design: Design,
     layout: sets.Layout,

@@ -1,11 +1,21 @@
 """The result of `jaxpsh.fit`."""
 
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpsh.inputs.cohort import Schema
+from jaxpsh.results import plots, prediction, printing, relative, tables
 from jaxpsh.results.records import Baseline, Frailty, Path, Recipe, Record, TimeEffects
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,3 +83,115 @@ class Fit(Record):
     def converged(self) -> bool:
         """Whether the estimate at the chosen λ is stationary."""
         return bool(self.path.converged[self._chosen])
+
+    @property
+    def frailty_variance(self) -> float | None:
+        """The variance θ of the centers' log frailties; None for other models."""
+        return None if self._frailty is None else float(self._frailty.variance)
+
+    @property
+    def frailties(self) -> pd.DataFrame | None:
+        """A frame by center, or None for other models than the frailty model.
+
+        It has the log frailty `effect`, its `se`, and the `hazard_ratio` against the median
+        center with its 95% interval, `lower` and `upper`.
+        """
+        return tables.frailties(self)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A frame by name: `coef`, `se`, `hazard_ratio`, `lower`, `upper`, `z` and `p`.
+
+        `lower` and `upper` bound the hazard ratio at `level`. The interval and the test ignore
+        any selection, and are NaN for a column that is unselected or has no finite estimate.
+        """
+        return tables.summary(self, level)
+
+    def wald_tests(self) -> pd.DataFrame:
+        """A frame by term: `chi2`, `df` and `p` for the test that all its coefficients are 0.
+
+        Only selected columns count, so an unselected term has `df` 0 and no test. Where `groups`
+        was given, the groups take the place of the terms.
+        """
+        return tables.wald_tests(self)
+
+    def baseline(self) -> pd.DataFrame:
+        """Breslow's cumulative subdistribution hazard for a row of zeros, at each event time.
+
+        The columns are `center` (stratified model only), `time`, `cumulative_hazard` and
+        `log_cumulative_hazard`. Use the last where zero is far from the data, as for a year.
+        """
+        return tables.baseline(self)
+
+    def linear_predictor(self, X: Any) -> np.ndarray:
+        """X·coef for each row: not centred, and without any center's frailty."""
+        return prediction.linear_predictor(self, X)
+
+    def predict_cif(
+        self, X: Any, times: Any, center: Any = None, *, new_center: bool = False
+    ) -> np.ndarray:
+        """The cumulative incidence of the cause of interest, as (rows, times).
+
+        Args:
+            X: Rows like those fitted. A frame's columns are matched by name.
+            times: In any order. One past the follow-up gets the last value, with a warning.
+            center: Each row's center, for the stratified and frailty models; the others ignore
+                it. A frame supplies its own center column.
+            new_center: Predict for a center that was not in the data. The frailty model then
+                averages over the frailty's distribution.
+        """
+        return prediction.predict_cif(self, X, times, center, new_center)
+
+    def risk_index(
+        self, X: Any, reference: Any, terms: str | Sequence[str] | None = None
+    ) -> np.ndarray:
+        """Each row's subdistribution hazard relative to `reference`, through `terms` alone.
+
+        Args:
+            X: Rows like those fitted. A frame needs only the columns that `terms` use.
+            reference: The one row whose index is 1: a frame, a mapping or an array.
+            terms: Names of terms, groups or columns; by default all of them.
+        """
+        return relative.risk_index(self, X, reference, terms)
+
+    def plot_path(self, ax: Axes | None = None) -> Axes:
+        """Plot the coefficients against λ, with up to 20 named and the chosen λ marked."""
+        return plots.path(self, ax)
+
+    def plot_criterion(self, ax: Axes | None = None) -> Axes:
+        """Plot the criterion against λ, with its standard error if it was cross-validated."""
+        return plots.criterion(self, ax)
+
+    def plot_forest(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+        """Plot the selected columns' hazard ratios, with their intervals."""
+        return plots.forest(self, ax, level)
+
+    def plot_cif(
+        self,
+        X: Any,
+        center: Any = None,
+        *,
+        new_center: bool = False,
+        labels: Sequence[str] | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot each row's predicted incidence, to the end of follow-up. See `predict_cif`."""
+        return plots.cif(self, X, center, new_center, labels, ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file for `jaxpsh.load`. A failed write leaves an old file whole."""
+        from jaxpsh.results.storage import save  # which imports this module
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        return printing.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return printing.as_html(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Unpickled and deep-copied arrays come back writable.
+        self.__dict__.update(state)
+        for part in [self, *state.values()]:
+            if isinstance(part, Record):
+                Record.__post_init__(part)

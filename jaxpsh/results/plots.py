@@ -1,0 +1,171 @@
+"""A fit's plots. Each draws on an Axes, or on a new figure, and returns that Axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxpsh.errors import InputError
+from jaxpsh.results.axes import axes, literal
+from jaxpsh.results.prediction import incidence, read_rows, require_baseline
+from jaxpsh.results.tables import estimates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxpsh.results.fit import Fit
+
+MOST_LABELS = 20
+MOST_CURVES = 100
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
+
+
+def path(fit: Fit, ax: Axes | None) -> Axes:
+    """See `Fit.plot_path`."""
+    ax = _lambda_axes(fit, ax, width=7.2)
+    lambdas, coef = fit.path.lambdas, np.where(fit.path.converged[:, None], fit.path.coef, np.nan)
+    active = np.nan_to_num(coef) != 0
+    # Where there are too many to name: the selected columns, then those that enter first.
+    order = np.lexsort((active.argmax(axis=0), fit.coef == 0))
+    order = order[active.any(axis=0)[order]]
+    named, rest = order[:MOST_LABELS], order[MOST_LABELS:]
+    if len(rest):
+        ax.plot(lambdas, coef[:, rest], color="0.82", linewidth=0.6)
+    lines = [ax.plot(lambdas, coef[:, j], label=literal(fit.names[j]))[0] for j in named]
+    ax.axhline(0, **GUIDE)
+    ax.set_ylabel("Coefficient")
+
+    low, high = ax.get_ylim()
+    last = np.flatnonzero(fit.path.converged)[-1:]
+    ends = coef[last][:, named].ravel()
+    heights = _spread((ends - low) / (high - low), gap=0.045)
+    for line, end, height in zip(lines, ends, heights, strict=True):
+        ax.annotate(
+            str(line.get_label()),
+            (lambdas[last[0]], end),
+            (1.05, height),
+            textcoords="axes fraction",
+            color=line.get_color(),
+            fontsize="small",
+            va="center",
+            annotation_clip=False,
+            arrowprops={"arrowstyle": "-", "color": "0.7", "linewidth": 0.6, "relpos": (0, 0.5)},
+        )
+    return ax
+
+
+def criterion(fit: Fit, ax: Axes | None) -> Axes:
+    """See `Fit.plot_criterion`."""
+    ax = _lambda_axes(fit, ax)
+    lambdas, values, good = fit.path.lambdas, fit.path.criterion, fit.path.converged
+    (line,) = ax.plot(lambdas, np.where(good, values, np.nan), marker="o", markersize=3)
+    if (se := fit.path.criterion_se) is not None:
+        low, high = (values - se)[good], (values + se)[good]
+        ax.vlines(lambdas[good], low, high, color=line.get_color(), alpha=0.35)
+    if not good.all():
+        ax.plot(lambdas[~good], values[~good], "x", color="C3", label="not converged")
+    ax.set_ylabel(literal(fit.criterion))
+    ax.legend(frameon=False)
+    return ax
+
+
+def forest(fit: Fit, ax: Axes | None, level: float) -> Axes:
+    """See `Fit.plot_forest`."""
+    table, shown = estimates(fit, level), np.flatnonzero(fit.coef)
+    ax = axes(ax, height=min(1.4 + 0.3 * max(len(shown), 2), 40))
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+
+    infinite = np.array([fit.names[j] in fit._infinite for j in shown], bool)
+    ratio, lower, upper = (table[key][shown] for key in ("hazard_ratio", "lower", "upper"))
+    rows = np.arange(len(shown))
+    ax.set_xscale("log")
+    ax.axvline(1, **GUIDE)
+    (points,) = ax.plot(np.where(infinite, np.nan, ratio), rows, "s", markersize=5)
+    ax.hlines(rows, lower, upper, color=points.get_color())
+    middle: dict[str, Any] = {"ha": "center", "va": "center", "backgroundcolor": ax.get_facecolor()}
+    for row in rows[infinite]:
+        ax.text(0.5, row, "no finite estimate", transform=ax.get_yaxis_transform(), **middle)
+    if len(shown) == 0:
+        ax.text(0.5, 0.5, "No column was selected", transform=ax.transAxes, **middle)
+        ax.set_xlim(0.5, 2)
+    ax.set_yticks(rows, [literal(fit.names[j]) for j in shown])
+    ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
+
+    low, high = ax.get_xlim()
+    steps = (1, 2, 5) if high / low < 2000 else (1,)
+    ax.xaxis.set_major_locator(MaxNLocator(6) if high / low < 6 else LogLocator(subs=steps))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    caveat = ", ignoring the selection" if fit.penalty else ""
+    ax.set_xlabel(f"Subdistribution hazard ratio\n({100 * level:g}% interval{caveat})")
+    return ax
+
+
+def cif(
+    fit: Fit, X: Any, center: Any, new_center: bool, labels: Sequence[str] | None, ax: Axes | None
+) -> Axes:
+    """See `Fit.plot_cif`."""
+    baseline = require_baseline(fit)
+    columns, codes = read_rows(fit, X, center, new_center)
+    n = len(columns)
+    if not 1 <= n <= MOST_CURVES:
+        raise InputError(f"plot_cif draws a curve per row: pass 1 to {MOST_CURVES}, not {n:,}.")
+    names = [f"row {i}" for i in getattr(X, "index", ())] if hasattr(X, "iloc") else []
+    if labels is not None:
+        names = [labels] if isinstance(labels, str) else list(labels)
+        if len(names) != n:
+            raise InputError(f"labels has {len(names)} entries for {n} rows. Give one per row.")
+    elif len(names) != n:
+        names = [f"row {i}" for i in range(n)]
+
+    ax, lines = axes(ax), []
+    for i in range(n):
+        stratum = codes[i] if fit.model == "stratified" else 0
+        times = np.append(baseline.time[baseline.stratum == stratum], baseline.follow_up[stratum])
+        curve = incidence(fit, columns[i : i + 1], times, codes[i : i + 1])[0]
+        lines += ax.step(np.append(0, times), np.append(0, curve), where="post")
+        lines[-1].set_label(literal(names[i]))
+    if labels is not None or 1 < n <= 10:
+        ax.legend(frameon=False)
+    column, unit, cause = fit._schema.roles.get("time"), fit._schema.time_unit, fit._schema.cause
+    ax.set_xlabel(literal(column or "Time") + (f" ({unit})" if unit else ""))
+    ax.set_ylabel(
+        "Cumulative incidence" + literal(f" of {cause}" if isinstance(cause, str) else "")
+    )
+    ax.set_xlim(left=0, auto=None)
+    ax.set_ylim(bottom=0, auto=None)
+    return ax
+
+
+def _lambda_axes(fit: Fit, ax: Axes | None, width: float = 6.4) -> Axes:
+    """Axes on which λ falls to the right, as the path is followed, with the chosen one marked."""
+    lambdas = fit.path.lambdas
+    if len(np.unique(lambdas)) < 2:
+        raise InputError(
+            "This fit has one value of lambda, so there is no path to plot. Fit with a penalty "
+            "and several lambdas, or use plot_forest()."
+        )
+    ax = axes(ax, width)
+    least = lambdas[lambdas > 0].min()
+    if lambdas.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=least, linscale=0.3)
+    ax.set_xlim(1.1 * lambdas.max(), lambdas.min() - 0.09 * least)
+    ax.axvline(fit.lambda_, linestyle="--", label=f"chosen λ = {fit.lambda_:.3g}", **GUIDE)
+    ax.set_xlabel("λ")
+    return ax
+
+
+def _spread(heights: np.ndarray, gap: float) -> np.ndarray:
+    """The nearest heights in [0, 1] that keep their order and lie at least `gap` apart."""
+    from scipy.optimize import isotonic_regression
+
+    order, steps = np.argsort(heights), gap * np.arange(len(heights))
+    spread = np.empty(len(heights))
+    if len(heights):
+        floor = isotonic_regression(heights[order] - steps).x
+        spread[order] = np.clip(floor, 0, 1 - steps[-1]) + steps
+    return spread

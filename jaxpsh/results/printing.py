@@ -1,0 +1,156 @@
+"""A fit as text and as HTML. The library's own words are ASCII, so any console can print them."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpsh.errors import listing
+from jaxpsh.results.tables import estimates
+
+if TYPE_CHECKING:
+    from jaxpsh.results.fit import Fit
+
+MOST_ROWS = 50
+WIDTH = 88
+HEADINGS = ["", "coef", "se", "hazard ratio", "95% interval", "p"]
+
+
+def as_text(fit: Fit) -> str:
+    """The printed result."""
+    lines = [_title(fit), *_wrapped(_facts(fit))]
+    if rows := _rows(fit):
+        rows = [HEADINGS, *([_short(row[0]), *row[1:]] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines.append("")
+        for name, *cells in rows:
+            padded = map(str.rjust, cells, widths[1:])
+            lines.append("  ".join([name.ljust(widths[0]), *padded]))
+    if notes := _notes(fit):
+        lines += ["", *_wrapped(notes)]
+    return "\n".join(lines)
+
+
+def as_html(fit: Fit) -> str:
+    """The same for a notebook."""
+
+    def paragraph(lines: list[str]) -> str:
+        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>" if lines else ""
+
+    def row(cells: list[str], tag: str) -> str:
+        name, *rest = map(html.escape, cells)
+        others = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
+        return f'<tr><th style="text-align: left">{name}</th>{others}</tr>'
+
+    body = "".join(row(cells, "td") for cells in _rows(fit))
+    table = body and f"<table><thead>{row(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+    title = f"<p><strong>{html.escape(_title(fit))}</strong></p>"
+    return f"<div>{title}{paragraph(_facts(fit))}{table}{paragraph(_notes(fit))}</div>"
+
+
+def _title(fit: Fit) -> str:
+    penalty = f"penalty {fit.penalty}" if fit.penalty else "no penalty"
+    return f"Fine-Gray regression: {fit.model.replace('_', ' ')} model, {penalty}"
+
+
+def _facts(fit: Fit) -> list[str]:
+    schema = fit._schema
+    size = _count(sum(rows for _, rows in schema.outcomes), "row")
+    if schema.centers:
+        size += f" in {_count(len(schema.centers), 'center')}"
+    if schema.dropped:
+        where = _few([f"{name}: {count:,}" for name, count in schema.missing])
+        size += f"; {_count(schema.dropped, 'row')} dropped for missing values ({where})"
+    facts = [size, _outcomes(fit)]
+    if fit.penalty:
+        tried = len(fit.path.lambdas)
+        how = f", chosen by {fit.criterion} from {tried:,} values" if tried > 1 else ""
+        facts.append(
+            f"lambda = {fit.lambda_:.4g}{how}; "
+            f"{len(fit.selected):,} of {_count(len(fit.names), 'column')} selected"
+        )
+    if fit.frailty_variance is not None:
+        facts.append(f"Frailty variance {fit.frailty_variance:.4g}")
+    state = "converged" if fit.converged else "NOT CONVERGED: do not rely on these estimates"
+    failed = int(np.count_nonzero(~fit.path.converged))
+    if fit.converged and failed:
+        state += f", but {_count(failed, 'other value')} of lambda did not"
+    return [*facts, f"Log-likelihood {fit.log_likelihood:,.2f}; {state}"]
+
+
+def _outcomes(fit: Fit) -> str:
+    schema = fit._schema
+    rows = dict(schema.outcomes)
+    events, censored = rows.pop(schema.cause, 0), rows.pop(schema.censored, 0)
+
+    def tally(label: object, count: int) -> str:
+        return f"{count:,} ({label})" if isinstance(label, str) else f"{count:,} (status {label})"
+
+    competing = _few([tally(*outcome) for outcome in rows.items()]) or "none"
+    return f"Events: {tally(schema.cause, events)}; competing: {competing}; censored: {censored:,}"
+
+
+def _rows(fit: Fit) -> list[list[str]]:
+    table, rows = estimates(fit), []
+    for j in np.flatnonzero(fit.coef)[:MOST_ROWS]:
+        coef, se, ratio, lower, upper, _, p = (column[j] for column in table.values())
+        # An effect per day or per dollar would otherwise read "1.000 to 1.000".
+        digits = int(np.clip(1 - np.floor(np.log10(np.fmax(abs(coef), se))), 3, 9))
+        ratio, lower, upper = (_number(value, digits) for value in (ratio, lower, upper))
+        interval = "-" if np.isnan(p) else f"{lower} to {upper}"
+        test = "-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+        rows.append([fit.names[j], _number(coef), _number(se), ratio, interval, test])
+    return rows
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes, selected = [], fit.selected
+    if len(selected) > MOST_ROWS:
+        notes.append(f"{len(selected) - MOST_ROWS:,} more columns are in summary().")
+    accounted = {*selected, *fit._left_out}
+    if not selected:
+        notes.append("No column was selected.")
+    elif rest := [name for name in fit.names if name not in accounted]:
+        notes.append(f"Not selected: {listing(map(_short, rest))}.")
+    if fit._left_out:
+        notes.append(f"Left out as constant or collinear: {listing(map(_short, fit._left_out))}.")
+    if fit._infinite:
+        notes.append(
+            f"No finite estimate: {listing(map(_short, fit._infinite))}. "
+            "The value shown is only where the solver stopped."
+        )
+    if fit.penalty and selected:
+        notes.append("Intervals and p-values ignore the selection, and the bias of shrinkage.")
+    return notes
+
+
+def _number(value: float, digits: int = 3) -> str:
+    if np.isnan(value):
+        return "-"
+    return f"{value:.{digits}f}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2e}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _few(items: list[str], most: int = 6) -> str:
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def _short(name: str, most: int = 48) -> str:
+    """Cut from the middle, since a factor's level is at the end of its name."""
+    name = _printable(name)
+    return name if len(name) <= most else f"{name[: most // 2 - 3]}...{name[-most // 2 :]}"
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _wrapped(lines: list[str]) -> list[str]:
+    return [textwrap.fill(_printable(line), WIDTH, subsequent_indent="  ") for line in lines]

@@ -1,10 +1,11 @@
 """Penalized Fine-Gray regression for multi-center competing risks data."""
 
-from jaxpsh import core, penalties
+from jaxpsh import core, metrics, penalties
 from jaxpsh.errors import ConvergenceWarning, DataWarning, InputError
 from jaxpsh.fitting import fit
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options
 from jaxpsh.results.fit import Fit
+from jaxpsh.results.storage import load
 from jaxpsh.selection import AIC, BIC, CV
 
 __version__ = "0.1.0"
@@ -23,5 +24,7 @@ __all__ = [
     "Options",
     "core",
     "fit",
+    "load",
+    "metrics",
     "penalties",
 ]

@@ -1,0 +1,12 @@
+"""Measures of how well predictions agree with competing-risks outcomes.
+
+Each takes predictions from any model, and `time`, `status`, `cause` and `censored` as `jaxpsh.fit`
+does. `weights` are case weights, whose scale does not matter; zero removes a row. `entry` is the
+time after which a row was under observation, with 0 for a row followed from the start.
+"""
+
+from jaxpsh.metrics.accuracy import brier, prediction_error
+from jaxpsh.metrics.discrimination import c_index, d_index
+from jaxpsh.metrics.risk_groups import calibration, plot_calibration
+
+__all__ = ["brier", "c_index", "calibration", "d_index", "plot_calibration", "prediction_error"]

@@ -56,7 +56,7 @@ def fit_censoring(
             "has no censored rows or a covariate has outliers. Give jaxpsh.Cox fewer or "
             "transformed covariates, or use jaxpsh.KaplanMeier(by=...)."
         )
-    covariance = np.zeros((q, q))
+    covariance = np.zeros((len(coef), len(coef)))
     covariance[np.ix_(columns, columns)] = np.linalg.inv(matrix)
     middle = (log_risk.max() + log_risk.min()) / 2
     # exp(−Λeˣ) is bounded in the strip |Im x| < π/2, which sets Chebyshev's rate for every Λ.

@@ -8,7 +8,7 @@ import jax
 
 # A fit's programs are hundreds of small kernels, and its time goes to matrix products and segment
 # sums that these settings do not touch. On a CPU they cut compilation by about two fifths.
-_QUICK_TO_COMPILE = {
+_QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_cpu_use_fusion_emitters": False,

@@ -56,11 +56,11 @@ def _without_events(problem: Problem, beta: np.ndarray) -> list[str]:
     X, schema = problem.cohort.X, problem.cohort.schema
     events = np.flatnonzero(problem.cohort.status == 1)
     terms: dict[str, list[int]] = {}
-    for j in np.flatnonzero(beta[: X.shape[1]]):
+    for j in np.flatnonzero(beta[: X.shape[1]]).tolist():
         terms.setdefault(schema.terms[j], []).append(j)
 
     def constant(columns: list[int], rows: np.ndarray) -> bool:
-        return bool(np.ptp(X[np.ix_(rows, columns)].sum(axis=1)) == 0)
+        return bool(np.ptp(X[rows[:, None], columns].sum(axis=1)) == 0)
 
     found = []
     for term, columns in terms.items():

@@ -5,7 +5,7 @@ A padded row has weight zero and lies in the void bin, and a padded bin is joine
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,6 @@ def pad_layout(layout: Layout, shape: Shape) -> Layout:
 
     old = layout.censoring
     entries = None if old.entries is None else padded(old.entries)
-    status = pad(np.asarray(layout.status, np.int8), shape.rows)
+    status: Any = pad(np.asarray(layout.status, np.int8), shape.rows)
     censoring = replace(old, exits=padded(old.exits), entries=entries)
     return layout._replace(status=status, events=padded(layout.events), censoring=censoring)

@@ -124,9 +124,11 @@ def standardize(
         part[kept], part[~kept], scale[columns[~kept]] = whiten @ part[kept], 0, 0
         blocks.append((columns[kept], whiten))
     spare = np.arange(shape[0] - len(order))
-    mean, scale, spread = (np.concatenate([x, 0 * spare]) for x in (mean, scale, spread * scale))
+    moments = [np.concatenate([x, 0.0 * spare]) for x in (mean, scale, spread * scale)]
     groups = np.concatenate([groups[order], len(order) + spare])
-    return padded, Scaling(order, groups, mean, scale, spread, tuple(blocks), left_out)
+    return padded, Scaling(
+        order, groups, moments[0], moments[1], moments[2], tuple(blocks), left_out
+    )
 
 
 def aliased(gram: np.ndarray, reference: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:

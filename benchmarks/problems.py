@@ -1,0 +1,32 @@
+"""The benchmark's problems. Each is a pooled LASSO path over 50 values of λ."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpsh import simulate
+
+
+class Problem(NamedTuple):
+    X: np.ndarray
+    time: np.ndarray
+    status: np.ndarray
+    center: np.ndarray | None
+    lambdas: np.ndarray
+
+
+def _problem(data, top, bottom):
+    return Problem(data.X, data.time, data.status, data.center, np.geomspace(top, bottom, 50))
+
+
+def registry(rows=33_690, centers=256):
+    return _problem(simulate.registry(rows, centers), 0.08, 0.00008)
+
+
+def small():
+    return _problem(simulate.independent(400, 8), 0.4, 0.0004)
+
+
+def wide(columns=2000):
+    data = simulate.independent(1000, columns, effects=[0.5, -0.5] * 5, correlation=0)
+    return _problem(data, 0.2, 0.02)

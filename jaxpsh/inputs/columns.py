@@ -64,6 +64,14 @@ class Column(NamedTuple):
             )
         return values
 
+    def numbers_or_nan(self) -> np.ndarray:
+        """(n,) float64, with NaN for missing."""
+        if (mask := self.missing()) is None:
+            return self.numbers()
+        values = np.full(len(mask), np.nan)
+        values[~mask] = self.take(~mask).numbers()
+        return values
+
     def labels(self) -> tuple[np.ndarray, list[Label]]:
         """(n,) codes from 0, and the label of each code. No row may be missing."""
         codes, labels = self.used()
@@ -105,7 +113,8 @@ def read_column(values: Any, name: str, keep: Collection[Label] = ()) -> Column:
 def as_array(values: Any, name: str) -> np.ndarray:
     """`np.asarray`, except that masked entries become missing instead of showing through."""
     if hasattr(values, "filled") and np.ma.is_masked(values):
-        return np.where(values.mask, np.array(None), values.data.astype(object))
+        blank = np.float64("nan") if values.dtype.kind in "biuf" else np.array(None)
+        return np.where(values.mask, blank, values.data)
     try:
         array = np.asarray(values)
     except ValueError as error:

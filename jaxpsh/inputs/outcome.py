@@ -32,11 +32,18 @@ class Status(NamedTuple):
 
 
 def read_status(
-    column: Column, cause: Any, censored: Any, counts: np.ndarray | None = None
+    column: Column,
+    cause: Any,
+    censored: Any,
+    counts: np.ndarray | None = None,
+    expected: bool = True,
 ) -> Status:
-    """Sort a status column into censored, the cause of interest and competing causes."""
+    """Sort a status column into censored, the cause of interest and competing causes.
+
+    Unless censored rows are `expected`, their absence passes without comment.
+    """
     for argument, value in (("cause", cause), ("censored", censored)):
-        if isinstance(value, list | tuple | set) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple | set) or getattr(value, "ndim", 0) > 0:
             raise InputError(f"{argument}= takes one value, not {value!r}. Merge them in status.")
     cause, censored = as_label(cause), NOT_CENSORED if censored is None else as_label(censored)
     codes, labels = _status_labels(column, cause)
@@ -49,7 +56,7 @@ def read_status(
         )
     if event == blank:
         raise InputError(f"cause={cause!r} and censored={censored!r} must be different values.")
-    if blank < 0 and censored != NOT_CENSORED:
+    if blank < 0 and expected and censored != NOT_CENSORED:
         problem = (
             f"{name} has no rows equal to censored={censored!r}; its values are {listing(labels)}."
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpsh.errors import InputError, listing, unknown
 from jaxpsh.inputs import text
 from jaxpsh.inputs.cohort import Label
-from jaxpsh.inputs.columns import Column, as_array, check_length, read_column
+from jaxpsh.inputs.columns import Column, as_array, check_aligned, check_length, read_column
 from jaxpsh.inputs.limits import check_size
 
 
@@ -59,6 +59,8 @@ class Table:
             repeated = [k for k, n in Counter(map(text.canonical, self.names)).items() if n > 1]
             raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
         self._keys = keys
+        if isinstance(data, Mapping):
+            check_aligned({f"X[{key!r}]": data[key] for key in keys})
         self._frame = None if isinstance(data, Mapping) else _frame(data)
         self.rows = len(self._frame) if self._frame is not None else _longest(data)
 
@@ -178,9 +180,7 @@ def read_matrix(X: Any, name: str = "X", prefix: str = "x") -> Covariates:
     names = [f"{prefix}{j}" for j in range(array.shape[1])]
     if array.dtype.kind in "biuf":
         return Covariates(array.astype(np.float64, copy=False), names, {})
-    block = np.full(array.shape, np.nan)
+    block = np.empty(array.shape)
     for j, label in enumerate(names):
-        column = read_column(array[:, j], label)
-        rows = np.arange(len(array)) if (mask := column.missing()) is None else ~mask
-        block[rows, j] = column.take(rows).numbers()
+        block[:, j] = read_column(array[:, j], label).numbers_or_nan()
     return Covariates(block, names, {})

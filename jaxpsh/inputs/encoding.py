@@ -54,6 +54,7 @@ def learn(
         planned = [[(column_factor(c, variables), True)] if c in levels else c for c in columns]
         owners = list(columns)
     else:
+        check_size(len(covariates.block), len(formula.terms))
         sources = dict.fromkeys(source for term in formula.terms for source in term)
         planned, owners = _plan(formula, {s: learn_factor(s, formula, variables) for s in sources})
 

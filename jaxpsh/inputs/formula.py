@@ -3,7 +3,6 @@
 # mypy: disable-error-code="import-untyped"
 
 import ast
-import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -162,12 +161,11 @@ def scopes(
     """
     if not any(len(term) > 1 and categorical.intersection(term) for term in terms):
         return [[{factor: factor in categorical for factor in term}] for term in terms]
-    return _ask_formulaic(tuple(terms), categorical)
+    return _ask_formulaic(terms, categorical)
 
 
-@functools.lru_cache(maxsize=16)
 def _ask_formulaic(
-    terms: tuple[tuple[str, ...], ...], categorical: frozenset[str]
+    terms: Sequence[tuple[str, ...]], categorical: frozenset[str]
 ) -> list[list[dict[str, bool]]]:
     """Materialize the same terms on two invented rows, and read the structure that it chose."""
     import pandas as pd

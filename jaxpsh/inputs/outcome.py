@@ -73,8 +73,20 @@ def read_status(
     meaning[event] = 1
     if blank >= 0:
         meaning[blank], censored = 0, labels[blank]
-    rows = map(int, np.bincount(codes, counts).tolist())
-    return Status(meaning[codes], labels[event], censored, tuple(zip(labels, rows, strict=True)))
+    rows = dict(zip(labels, map(int, np.bincount(codes, counts).tolist()), strict=True))
+    _warn_of_typos(name, rows, (labels[event], censored))
+    return Status(meaning[codes], labels[event], censored, tuple(rows.items()))
+
+
+def _warn_of_typos(name: str, rows: dict[Label, int], named: tuple[Label, Label]) -> None:
+    """Any other value competes, so a rare misspelling would change the fit without a trace."""
+    for meant in named:
+        rare = (label for label, count in rows.items() if 10 * count <= rows.get(meant, 0))
+        if typos := [label for label in rare if label not in named and text.is_typo(label, meant)]:
+            warn(
+                f"{name} has {listing(typos)}, taken as a competing cause. If it is a misspelling "
+                f"of {meant!r}, correct it."
+            )
 
 
 def _status_labels(column: Column, cause: Label) -> tuple[np.ndarray, list[Label]]:

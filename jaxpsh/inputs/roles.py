@@ -119,6 +119,8 @@ def _missing_error(counts: Mapping[str, int], incomplete: np.ndarray, rows: int)
     advice = "Pass missing='drop' to leave those rows out, or fill the values in."
     if empty := [name for name, count in counts.items() if count == rows]:
         advice = f"{listing(empty)} is empty: drop it, or list the covariates in formula=."
+    elif len(counts) > 3 and set(counts.values()) == {int(incomplete.sum())}:
+        advice = f"If these are blank lines of a file, remove them. {advice}"
     elif incomplete.sum() == rows:
         advice = "No row is complete: fill the values in, or use fewer covariates."
     return InputError(

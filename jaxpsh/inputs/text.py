@@ -1,5 +1,6 @@
 """What a piece of text means: a number, a missing value, a date or a label."""
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ MISSING = frozenset(
     | {"NULL", "null", "\\N", ".", "?", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NULL!"}
 )
 
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+_INVISIBLE = dict.fromkeys(map(ord, "\0\ufeff\u200b\u200e\u200f"))
+_TRUTH = {"true": "1", "false": "0"}
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
@@ -31,7 +33,7 @@ _DATE = re.compile(
 
 def trim(text: str) -> str:
     """Drop padding, and the invisible marks that spreadsheets and web pages leave."""
-    return (text if text.isascii() else text.translate(_INVISIBLE)).strip()
+    return (text.strip("\0") if text.isascii() else text.translate(_INVISIBLE)).strip()
 
 
 def canonical(text: str) -> str:
@@ -88,7 +90,17 @@ def is_date(text: str) -> bool:
 
 def _bare(text: str) -> str:
     text = trim(text).replace("−", "-")
-    return re.sub(r"[\s'’]", "", text) if _SPACED.fullmatch(text) else text
+    if _SPACED.fullmatch(text):
+        return re.sub(r"[\s'’]", "", text)
+    return _TRUTH.get(text.lower(), text)
+
+
+def is_typo(label: Label, other: Label) -> bool:
+    """Whether two words are about one keystroke apart. "cause 1" and "cause 2" are not."""
+    if not isinstance(label, str) or not isinstance(other, str) or abs(len(label) - len(other)) > 1:
+        return False
+    digits = re.findall(r"\d", label) == re.findall(r"\d", other)
+    return digits and difflib.SequenceMatcher(None, label, other).ratio() >= 0.85
 
 
 def check_spelling(labels: Sequence[Label], name: str) -> None:
@@ -96,10 +108,12 @@ def check_spelling(labels: Sequence[Label], name: str) -> None:
     spellings: dict[str, list[str]] = {}
     for label in labels:
         if isinstance(label, str):
-            spellings.setdefault("".join(canonical(label).casefold().split()), []).append(label)
+            folded = "".join(unicodedata.normalize("NFKC", trim(label)).casefold().split())
+            spellings.setdefault(folded.rstrip(".,;"), []).append(label)
     if clashes := [listing(same) for same in spellings.values() if len(same) > 1]:
         raise InputError(
-            f"{name!r} has labels that differ only by case or spaces: {'; '.join(clashes[:5])}. "
+            f"{name!r} has labels that differ only by case, spaces or a final stop: "
+            f"{'; '.join(clashes[:5])}. "
             "Give them one spelling or, if they do differ, names that say so."
         )
 

@@ -1,20 +1,24 @@
 """`fit`: read → standardize → risk sets → path → select → variance → Fit."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpsh import inputs
-from jaxpsh.engine import inference, notices
+from jaxpsh.engine import frailty, inference, notices
 from jaxpsh.engine.estimation import estimate, prepare
 from jaxpsh.engine.paths import Trace
-from jaxpsh.engine.plan import make_plan
+from jaxpsh.engine.plan import Plan, make_plan
 from jaxpsh.engine.problem import Problem
-from jaxpsh.errors import InputError
+from jaxpsh.engine.processes import together
+from jaxpsh.errors import InputError, unknown
+from jaxpsh.inputs import Cohort
 from jaxpsh.options import Cox, KaplanMeier, Options
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.records import Path, Recipe
+from jaxpsh.results.records import Frailty, Path, Recipe
 from jaxpsh.selection import Criterion, Selection, read_criterion
 
 
@@ -56,7 +60,8 @@ def fit(
         model: "pooled" (the default without a center), "stratified" (the default with one),
             "highly_stratified", "marginal" or "frailty".
         cause: The status of interest.
-        censored: The status that means censoring. Every other status competes.
+        censored: The status that means censoring, or None if no row is censored. Every
+            other status competes.
         penalty: None, "lasso", "alasso", "scad", "mcp", "ridge", "elastic_net", or an object
             from `jaxpsh.penalties`.
         lambdas: One value, several, or a `Grid` (the default).
@@ -80,48 +85,53 @@ def fit(
     Raises:
         InputError: If the data or an argument cannot be used.
     """
-    if not isinstance(censoring, KaplanMeier | Cox | None):
-        raise InputError(
-            f"censoring must be jaxpsh.KaplanMeier(by=...) or jaxpsh.Cox(...), not {censoring!r}."
-        )
-    chooser = read_criterion(criterion)
-    cohort = inputs.read(
-        *(X, time, status, center),
-        formula=formula,
-        cause=cause,
-        censored=censored,
-        weights=weights,
-        counts=counts,
-        entry=entry,
-        censoring_by=getattr(censoring, "by", None),
-        censoring_covariates=getattr(censoring, "covariates", None),
-        missing=missing,
-    )
-    plan = make_plan(
-        cohort,
-        model=model,
-        penalty=penalty,
-        lambdas=lambdas,
-        groups=groups,
-        penalty_weights=penalty_weights,
-        penalty_scale=penalty_scale,
-        standardize=standardize,
-        time_effects=time_effects,
-        options=options,
-    )
-    inputs.check_centers(cohort, plan.model)
+    ask = partial(pose, **locals())
     with jax.enable_x64(True):
+        cohort, plan, _, chooser = together(ask) if getattr(options, "distributed", 0) else ask()
         problem = prepare(cohort, plan)
         notices.about_data(problem)
         problem, trace = estimate(problem)
         return conclude(problem, trace, chooser, chooser._select(problem, trace))
 
 
+def pose(
+    X: Any, time: Any, status: Any, center: Any, **given: Any
+) -> tuple[Cohort, Plan, Callable[..., Plan], Criterion]:
+    """Check the arguments of `fit`: the rows, their plan, how to plan a subset, the criterion."""
+    defaults = fit.__kwdefaults__ or {}
+    if strange := [name for name in given if name not in defaults]:
+        raise unknown("argument", strange[0], defaults)
+    given = defaults | given
+    censoring, chooser = given.pop("censoring"), read_criterion(given.pop("criterion"))
+    if not isinstance(censoring, KaplanMeier | Cox | None):
+        raise InputError(
+            f"censoring must be jaxpsh.KaplanMeier(by=...) or jaxpsh.Cox(...), not {censoring!r}."
+        )
+    about_rows = ("formula", "cause", "censored", "weights", "counts", "entry", "missing")
+    cohort = inputs.read(
+        *(X, time, status, center),
+        censoring_by=getattr(censoring, "by", None),
+        censoring_covariates=getattr(censoring, "covariates", None),
+        **{name: given.pop(name) for name in about_rows},
+    )
+    plan_for: Callable[..., Plan] = partial(make_plan, **given)
+    plan = plan_for(cohort)
+    inputs.check_centers(cohort, plan.model)
+    return cohort, plan, plan_for, chooser
+
+
 def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Selection) -> Fit:
     """Add the variance and the baseline at the chosen λ, and return to the user's scale."""
     plan, chosen = problem.plan, selection.chosen
     coef = trace.coef[chosen]
-    uncertainty = inference.sandwich(problem, coef, trace.shrinkage[chosen])
+    if trace.frailty:
+        point = trace.frailty[chosen]
+        uncertainty = frailty.uncertainty(problem, coef, trace.shrinkage[chosen], point)
+        baseline = inference.baseline(frailty.given_effects(problem, point), coef)
+        effects = Frailty(point.variance, point.effect, point.se)
+    else:
+        uncertainty = inference.sandwich(problem, coef, trace.shrinkage[chosen])
+        baseline, effects = inference.baseline(problem, coef), None
     notices.about_path(trace)
     notices.about_estimates(problem, coef, uncertainty)
     shrinkage = trace.shrinkage[:, np.argsort(problem.scaling.order)]
@@ -144,7 +154,8 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
         _covariance=uncertainty.covariance,
         _schema=problem.cohort.schema,
         _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, shrinkage),
-        _baseline=inference.baseline(problem, coef),
+        _baseline=baseline,
+        _frailty=effects,
         _time_effects=plan.time_effects,
         _left_out=tuple(plan.names[j] for j in sorted(problem.scaling.left_out)),
         _infinite=tuple(plan.names[j] for j in sorted(uncertainty.infinite)),

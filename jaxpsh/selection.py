@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpsh.core.sets import MODELS
-from jaxpsh.engine import curvature, programs
+from jaxpsh.engine import curvature, frailty, programs
 from jaxpsh.engine.estimation import estimate, prepare
 from jaxpsh.engine.paths import Trace, only_shrinks
 from jaxpsh.engine.problem import Problem
@@ -164,6 +164,9 @@ def _best(criterion: np.ndarray, converged: np.ndarray) -> int:
 
 def _degrees_of_freedom(problem: Problem, trace: Trace, kind: str) -> np.ndarray:
     if kind == "trace" or (kind == "auto" and only_shrinks(problem.plan.penalty)):
+        if trace.frailty:
+            fits = zip(trace.coef, trace.shrinkage, trace.frailty, strict=True)
+            return np.array([frailty.effective_df(problem, *fit) for fit in fits])
         points = zip(trace.coef, trace.shrinkage, strict=True)
         return np.array([curvature.effective_df(problem, *point) for point in points])
     return np.count_nonzero(trace.coef, axis=1).astype(float)
@@ -175,10 +178,17 @@ def _deviance(problem: Problem, lambdas: np.ndarray, training: np.ndarray) -> np
     part = prepare(problem.cohort.take(training), plan, problem.shape, problem.scaling.left_out)
     part, trace = estimate(part, lambdas)
     coefs = problem.cast(problem.scaling.from_user(part.scaling.to_user(trace.coef)))
-    whole = np.array([programs.log_likelihood(problem.design, coef) for coef in coefs], float)
-    # The training rows' sampling weights were scaled to their own mean; undo that.
-    ratio = problem.weight[training].sum() / part.rows
-    trained = ratio * (trace.log_likelihood - part.events * math.log(ratio))
+    if trace.frailty:
+        # The held-out rows are predicted with their centers' effects from the training rows.
+        likelihood = frailty.conditional_likelihood
+        whole = np.array([likelihood(problem, *x) for x in zip(coefs, trace.frailty, strict=True)])
+        fits = zip(trace.coef, trace.frailty, strict=True)
+        trained = np.array([likelihood(part, *fit) for fit in fits])
+    else:
+        whole = np.array([programs.log_likelihood(problem.design, coef) for coef in coefs], float)
+        # The training rows' sampling weights were scaled to their own mean; undo that.
+        ratio = problem.weight[training].sum() / part.rows
+        trained = ratio * (trace.log_likelihood - part.events * math.log(ratio))
     deviance = np.full(len(lambdas), np.nan)
     deviance[: len(coefs)] = np.where(trace.converged, -2 * (whole - trained), np.nan)
     return deviance

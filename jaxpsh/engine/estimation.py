@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpsh.engine import curvature, programs
+from jaxpsh.engine import curvature, frailty, programs
 from jaxpsh.engine.adaptive import penalty_weights
 from jaxpsh.engine.censoring_model import fit_censoring
 from jaxpsh.engine.climbers import tolerance
@@ -19,6 +19,8 @@ def prepare(
     cohort: Cohort, plan: Plan, shape: Shape | None = None, left_out: dict[int, str] | None = None
 ) -> Problem:
     """Standardize and build the risk sets, leaving out the columns that cannot be estimated."""
+    if plan.model == "frailty":
+        frailty.check(cohort, plan)
     cox = fit_censoring(cohort, plan, shape)
     problem = build(cohort, plan, shape=shape, left_out=left_out, cox=cox)
     scaling = problem.scaling
@@ -32,6 +34,8 @@ def prepare(
 
 def estimate(problem: Problem, lambdas: np.ndarray | None = None) -> tuple[Problem, Trace]:
     """Follow the path, and again more finely if its time effects outgrow their interpolation."""
+    if problem.plan.model == "frailty":
+        return problem, frailty.follow(problem, lambdas)
     while True:
         trace = follow(problem, penalty_weights(problem), lambdas)
         if problem.plan.time_effects is None:

@@ -1,21 +1,14 @@
 """Follow the path: find the grid, and climb down it."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxpsh.core.groups import Cost
 from jaxpsh.core.newton import Outcome
 from jaxpsh.engine import programs
-from jaxpsh.engine.climbers import (
-    Climber,
-    ScreenedClimber,
-    climber,
-    group_norms,
-    join,
-    make_cost,
-    tolerance,
-)
+from jaxpsh.engine.climbers import climber, group_norms, join, make_cost, tolerance
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.progress import track
 from jaxpsh.errors import InputError
@@ -24,6 +17,26 @@ from jaxpsh.penalties import AdaptiveLasso, Lasso, Penalty
 
 _ENDLESS = 1e12  # a λ at which only the unpenalized columns are in the model
 _RIDGE_HEADROOM = 1e3  # ridge never reaches zero, so its grid starts this far above the LASSO's
+
+
+class Walker(Protocol):
+    """What `descend` drives: see `Climber`."""
+
+    stride: int
+
+    @property
+    def score(self) -> np.ndarray: ...
+
+    def advance(self, lambdas: np.ndarray) -> Outcome: ...
+
+
+class FrailtyPoint(NamedTuple):
+    """At one λ: θ, the (K,) v and its errors, and β's (d, d) information with v profiled out."""
+
+    variance: float
+    effect: np.ndarray
+    se: np.ndarray
+    information: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,7 @@ class Trace:
     log_likelihood: np.ndarray
     converged: np.ndarray
     shrinkage: np.ndarray
+    frailty: tuple[FrailtyPoint, ...] = ()  # one for each λ in the frailty model
 
     @staticmethod
     def of(lambdas: np.ndarray, outcome: Outcome) -> "Trace":
@@ -67,7 +81,7 @@ def follow(problem: Problem, weights: np.ndarray, lambdas: np.ndarray | None = N
 
 
 def descend(
-    problem: Problem, cost: Cost, walker: Climber | ScreenedClimber, lambdas: np.ndarray | None
+    problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray | None
 ) -> Trace:
     """Take `walker` down the grid. An automatic grid ends before the model saturates."""
     plan, most, stride = problem.plan, np.inf, walker.stride

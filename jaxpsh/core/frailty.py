@@ -1,0 +1,198 @@
+"""The log-normal frailty model of Ha and others (2014), at a given variance θ.
+
+With η = Xβ + v[center] in the pooled likelihood l, (β, v) maximize h = l − vᵀv / 2θ less the
+penalty. The solvers see β alone, with v at its maximum, so their matrices never grow with the
+number of centers K. Everything is written in a = v / θ, which equals l's score in v at that
+maximum and stays finite at θ = 0. I is l's information in (β, v), and J is h's.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpsh.core.arrays import choose, dot, ratio
+from jaxpsh.core.center_means import risk_set_means
+from jaxpsh.core.likelihood import partial_likelihood
+from jaxpsh.core.sets import RiskSets
+
+_MOST_STEPS = 60
+
+
+class Guide(NamedTuple):
+    """The quadratic model of h around some earlier point. It sets the speed, not the answer.
+
+    Attributes:
+        coef: (d,) β there.
+        pull: (K,) a there.
+        inverse: (K, K) B = (1 + θ I_vv)⁻¹, so that J_vv⁻¹ = θB.
+        response: (d, K) I_βv B, by which a falls as β rises.
+        information: (d, d) I_ββ − θ I_βv B I_vβ, the inverse of J⁻¹'s block for β.
+    """
+
+    coef: Any
+    pull: Any
+    inverse: Any
+    response: Any
+    information: Any
+
+
+class Profiled(NamedTuple):
+    """h as a function of β: an `Objective`. X is (d, n), and `center` (n,) codes below K."""
+
+    X: Array
+    sets: RiskSets
+    center: Array
+    variance: Any
+    guide: Guide
+    tolerance: Any
+
+    @property
+    def rows(self) -> Array:
+        return jnp.sum(self.sets.weight)
+
+    def log_likelihood(self, coef: Array) -> Array:
+        # At the maximum in v, v's own movement adds nothing to the score.
+        fixed = dot(coef, self.X)
+        return self.joint(fixed, self.best_pull(*lax.stop_gradient((coef, fixed))))
+
+    def information(self, coef: Array) -> Array:
+        """The guide's, which the caller renews. A step is judged by the true h and its score."""
+        return self.guide.information
+
+    def predictor(self, fixed: Array, pull: Array) -> Array:
+        return fixed + self.variance * pull[self.center]
+
+    def joint(self, fixed: Array, pull: Array) -> Array:
+        """h, given Xβ and a."""
+        value = partial_likelihood(self.predictor(fixed, pull), self.sets)
+        return value - self.variance * dot(pull, pull) / 2
+
+    def by_center(self, values: Array) -> Array:
+        return jax.ops.segment_sum(values, self.center, len(self.guide.pull))
+
+    def best_pull(self, coef: Array, fixed: Array) -> Array:
+        """Maximize h in a, along the guide's Newton steps with Barzilai and Borwein's lengths."""
+        guide, theta = self.guide, self.variance
+        enough, eps = self.rows * (self.tolerance / 30) ** 2, jnp.finfo(fixed.dtype).eps
+
+        def unfinished(state: Any) -> Array:
+            (_, _, gap, step), _, count = state
+            return (count == 0) | ((theta * dot(gap, step) > enough) & (count < _MOST_STEPS))
+
+        def iterate(state: Any) -> Any:
+            old, length, count = state
+            pull = old[0] + length * old[3]
+            eta = self.predictor(fixed, pull)
+            value, residual = jax.value_and_grad(partial_likelihood)(eta, self.sets)
+            value, gap = value - theta * dot(pull, pull) / 2, self.by_center(residual) - pull
+            accepted = (count == 0) | (value >= old[1] - 64 * eps * (self.rows + jnp.abs(value)))
+            secant = ratio(length * dot(old[3], old[2]), dot(old[3], old[2] - gap))
+            length = jnp.where(accepted, jnp.where(secant > 0, secant.clip(max=8), 1), length / 4)
+            new = pull, value, gap, dot(guide.inverse, gap)
+            return choose(accepted, new, old), length, count + 1
+
+        start = guide.pull - dot(coef - guide.coef, guide.response)
+        one = jnp.ones((), start.dtype)
+        begin = (start, one, 0 * start, 0 * start), one, 0
+        pull, _, _, step = lax.while_loop(unfinished, iterate, begin)[0]
+        return pull + step
+
+
+class Expansion(NamedTuple):
+    """What is known at one (β, θ), with J taken over v and the selected columns.
+
+    Attributes:
+        guide: The exact quadratic model there.
+        among_centers: (K, K) I_vv.
+        log_likelihood: h adjusted for v, Laplace's approximation to the marginal likelihood.
+        adjustment: What adjusting for β as well takes from that, up to a constant.
+        effect_variance: (K,) the diagonal of J⁻¹ for v.
+        distance: How far v is from its maximum, on the scale of the solver's tolerance.
+        excess: The adjusted profile's slope in θ, over the part of it that log det J contributes.
+        rate: Roughly how fast `excess` falls as θ rises.
+    """
+
+    guide: Guide
+    among_centers: Any
+    log_likelihood: Any
+    adjustment: Any
+    effect_variance: Any
+    distance: Any
+    excess: Any
+    rate: Any
+
+
+def expand(model: Profiled, coef: Array, selected: Array) -> Expansion:
+    """Differentiate the adjusted profile h − ½ log det J in θ, at the solver's `coef`.
+
+    β and v move with θ so as to keep h's score in v at zero and that in the (d,) `selected`
+    columns where it is, which is to replace the penalty by its tangent. J moves with them.
+    """
+    X, sets, center, theta = model.X, model.sets, model.center, model.variance
+    d, K, fixed, rows = len(X), len(model.guide.pull), dot(coef, model.X), model.X.T
+    pull = model.best_pull(coef, fixed)
+
+    # I = Σ over rows of expected × wwᵀ − Σ over times of deaths × w̄w̄ᵀ, for w = (x, the center).
+    def parts(eta: Array) -> tuple[Array, Array]:
+        expected = sets.event - jax.grad(partial_likelihood)(eta, sets)
+        means = risk_set_means(eta, sets, rows, center, K)
+        return expected, jnp.sqrt(sets.deaths)[:, None] * means
+
+    (expected, means), push = jax.linearize(parts, model.predictor(fixed, pull))
+    weighted, outer = expected[:, None] * rows, dot(means.T, means)
+    cross = model.by_center(weighted).T - outer[:d, d:]
+    among = jnp.diag(model.by_center(expected)) - outer[d:, d:]
+    eye = jnp.eye(K, dtype=X.dtype)
+    lower = jnp.linalg.cholesky(eye + theta * among)
+    inverse = jax.scipy.linalg.cho_solve((lower, True), eye)
+    response = dot(cross, inverse)
+    information = dot(X, weighted) - outer[:d, :d] - theta * dot(response, cross.T)
+    information = (information + information.T) / 2
+
+    covariance, log_det = _invert(information, selected)
+    spill = dot(covariance, response)
+    shared = dot(response.T, spill)
+    between = theta * inverse + theta**2 * shared
+    whole = jnp.block([[covariance, -theta * spill], [-theta * spill.T, between]])  # J⁻¹
+
+    # The trace of J⁻¹ times the change in I as (β, v) follow θ.
+    coef_change = -dot(spill, pull)
+    effect_change = dot(inverse, pull) - theta * dot(coef_change, response)
+    d_expected, d_means = push(dot(coef_change, X) + effect_change[center])
+    leverage = jnp.sum(rows * (dot(rows, covariance) - 2 * theta * spill.T[center]), axis=1)
+    leverage += jnp.diagonal(between)[center]
+    drift = dot(d_expected, leverage) - 2 * jnp.sum(dot(means, whole) * d_means)
+
+    # `trace` is log det J's derivative with I held still. It vanishes if the selected columns
+    # can stand in for the centers, and then the data say nothing about θ.
+    alone = jnp.sum(inverse * among)
+    trace, size = alone - jnp.trace(shared), dot(pull, pull)
+    excess = ratio(size - trace - drift, jnp.where(trace > 1e-8 * alone, trace, 0))
+    shrunk = jnp.where(theta > 1e-9, ratio(eye - inverse, theta), among) - shared
+    typical = ratio(jnp.sum(shrunk**2), trace)
+    rate = jnp.maximum(2 * ratio(dot(pull, dot(shrunk, pull)), size) - typical, typical / 4)
+
+    gap = model.by_center(sets.event - expected) - pull
+    return Expansion(
+        guide=Guide(coef, pull, inverse, response, information),
+        among_centers=among,
+        log_likelihood=model.joint(fixed, pull) - jnp.sum(jnp.log(jnp.diagonal(lower))),
+        adjustment=log_det / 2,
+        effect_variance=jnp.diagonal(between),
+        distance=jnp.sqrt(jnp.abs(theta * dot(gap, dot(inverse, gap))) / model.rows),
+        excess=excess,
+        rate=rate,
+    )
+
+
+def _invert(matrix: Array, selected: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant over `selected`, less the directions that are collinear."""
+    diagonal = jnp.where(selected, jnp.diagonal(matrix), 0)
+    scale = ratio(jnp.ones_like(diagonal), jnp.sqrt(diagonal.clip(0)))
+    values, vectors = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
+    kept, vectors = values > 1e-11, vectors * scale[:, None]
+    inverse = dot(vectors * ratio(kept * 1.0, values)[None], vectors.T)
+    logs = jnp.log(jnp.where(kept, values, 1)) + jnp.log(jnp.where(diagonal > 0, diagonal, 1))
+    return inverse, jnp.sum(logs)

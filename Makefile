@@ -7,7 +7,7 @@ demo: .venv/dev
 	$(BIN)/python examples/bone_marrow.py
 
 test: .venv/dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import jax
+
 from jaxpsh.errors import InputError, unknown
 
 
@@ -35,6 +37,10 @@ class Options:
             standardized scale. By default 1e-8, or 3e-6 in float32.
         max_iterations: The most passes over the data at one λ.
         progress: Whether to show a bar. By default a long fit does, on a terminal or in a notebook.
+        devices: Spread the rows over this many of the host's devices, over "all" of them, or
+            over a list of them.
+        distributed: Fit the stratified model to the rows of all processes of `jax.distributed`.
+            Each makes the same call with its own centers, and computes on its first device.
     """
 
     solver: str = "auto"
@@ -43,6 +49,8 @@ class Options:
     tolerance: float | None = None
     max_iterations: int = 100
     progress: bool | None = None
+    devices: Any = None
+    distributed: bool = False
 
     def __post_init__(self) -> None:
         check_choice("solver", self.solver, ("auto", "lqa", "cd"))
@@ -50,6 +58,14 @@ class Options:
         check_choice("dtype", self.dtype, ("float64", "float32"))
         _check_fraction("tolerance", self.tolerance)
         check_count("max_iterations", self.max_iterations, 1)
+        if isinstance(self.devices, list | tuple):
+            object.__setattr__(self, "devices", tuple(self.devices))
+            if not self.devices or not all(isinstance(x, jax.Device) for x in self.devices):
+                raise InputError(f"devices must come from jax.devices(), not {self.devices!r}.")
+        elif self.devices not in (None, "all"):
+            check_count("devices, unless it is 'all' or a list,", self.devices, 1)
+        if self.distributed and self.devices is not None:
+            raise InputError("With distributed=True, drop devices= and run a process per device.")
 
 
 @dataclass(frozen=True)
@@ -92,3 +108,7 @@ class Cox:
     """
 
     covariates: Any
+
+    def __post_init__(self) -> None:
+        if self.covariates is None:
+            raise InputError("Cox needs covariates. Name some, or use jaxpsh.KaplanMeier().")

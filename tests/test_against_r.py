@@ -45,7 +45,11 @@ def test_censoring_groups(name):
     parity = np.unique(data.center, return_inverse=True)[1] % 2
     censoring = jaxpsh.KaplanMeier(by=parity)
     fit = jaxpsh.fit(data.X, data.time, data.status, penalty=None, censoring=censoring)
-    assert_matches(fit, data.answers["censoring_groups"])
+    answer = dict(data.answers["censoring_groups"])
+    # crr lets a group's censoring curve act only on that group's events, and so drops part of
+    # the derivative: tests/test_dense.py shows it. test_extensions.py holds ours to the whole.
+    np.testing.assert_allclose(fit.se, answer.pop("se"), rtol=1e-3)
+    assert_matches(fit, answer)
 
 
 @pytest.mark.parametrize("name", NAMES)

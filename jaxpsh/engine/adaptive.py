@@ -39,7 +39,7 @@ def _first_estimate(problem: Problem) -> np.ndarray:
     # This is the prior that gives independent standardized columns a predictor of variance 1.
     spread = np.where(problem.scaling.alive, problem.scaling.spread, 1)
     strength = len(columns) / problem.rows
-    return np.asarray(_ridge(problem.design, problem.cast(spread), problem.cast(strength)))
+    return np.asarray(_ridge(problem.objective, problem.cast(spread), problem.cast(strength)))
 
 
 @program

@@ -17,8 +17,7 @@ from jaxpsh.errors import InputError
 from jaxpsh.options import Options
 from jaxpsh.penalties import Penalty
 
-WIDE = 256  # with more columns than this, only a working set enters the information matrix
-MOST_COLUMNS = 4096  # at once in that matrix
+MOST_COLUMNS = 4096  # at once in the information matrix
 _SEQUENTIAL_CHUNK = 64
 # A call should return within a fraction of a second, so that it can be interrupted.
 _ELEMENTS_PER_CALL = 10**8
@@ -89,10 +88,12 @@ class Climber:
         for start in range(0, len(lambdas), self.chunk):
             part = lambdas[start : start + self.chunk]
             cost = self.cost._replace(lam=np.resize(part, self.chunk).astype(self.dtype))
-            self.state, outcome = programs.advance(
+            found = programs.advance(
                 self.objective, cost, self.state, self.control, np.int32(len(part)), self.strategy
             )
-            outcomes.append(Outcome._make(np.asarray(x)[: len(part)] for x in outcome))
+            # Were the state left on several devices, the next call would compile again.
+            self.state, outcome = jax.tree.map(np.asarray, found)
+            outcomes.append(Outcome._make(x[: len(part)] for x in outcome))
         return join(outcomes)
 
     @property
@@ -120,6 +121,7 @@ class ScreenedClimber:
         groups, margin = self.cost.groups, tolerance(self.options) * self.cost.groups.unit
         slopes = [self._entry_slope(lam) for lam in lambdas]
         needed = (group_norms(groups, self.coef) > 0) | (slopes[-1] < NEGLIGIBLE)
+        needed |= self.cost.penalty._entry_slope() == 0  # ridge leaves nothing out
         pull = group_norms(groups, self.score)
         failing = pull > slopes[-1] + margin
         while True:
@@ -183,9 +185,9 @@ class ScreenedClimber:
 
 
 def climber(problem: Problem, cost: Cost, options: Options) -> Climber | ScreenedClimber:
-    if len(problem.design.X) > WIDE:
+    if problem.wide:
         return ScreenedClimber(problem.design, cost, options)
-    return Climber(problem.design, cost, options, problem.shape.rows)
+    return Climber(problem.objective, cost, options, problem.shape.rows)
 
 
 def join(outcomes: list[Outcome]) -> Outcome:

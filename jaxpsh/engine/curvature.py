@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxpsh.core.objective import Design
 from jaxpsh.engine import programs
-from jaxpsh.engine.climbers import WIDE, padded_columns
+from jaxpsh.engine.climbers import padded_columns
 from jaxpsh.engine.problem import Problem
+from jaxpsh.engine.processes import gather
 from jaxpsh.inputs.scaling import aliased
 
 
@@ -14,7 +15,7 @@ def narrow(
 ) -> tuple[Design, np.ndarray, np.ndarray]:
     """A design no wider than it need be, with `coef` and `columns` restated for it."""
     d = len(coef)
-    if d <= WIDE:
+    if not problem.wide:
         return problem.design, problem.cast(coef), columns
     kept = np.union1d(np.flatnonzero(coef), columns)
     index = padded_columns(kept, d)
@@ -24,7 +25,8 @@ def narrow(
 
 def information(problem: Problem, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
     design, coef, columns = narrow(problem, coef, columns)
-    return np.asarray(programs.information(design, coef), float)[np.ix_(columns, columns)]
+    matrix = np.asarray(programs.information(design, coef), float)[np.ix_(columns, columns)]
+    return gather(problem.plan.options, matrix).sum(axis=0)
 
 
 def singular_below(problem: Problem) -> float:
@@ -62,12 +64,13 @@ def diverging(
     relative = matrix / np.outer(spread, spread) / problem.events
     if not len(columns) or np.linalg.eigvalsh(relative)[0] > 1e-2:
         return columns[:0]
-    score = np.asarray(programs.score(problem.design, problem.cast(coef)), float)[columns]
+    score = np.asarray(programs.score(problem.objective, problem.cast(coef)), float)[columns]
     step = np.zeros(len(coef))
     step[columns] = invert(problem, matrix)[0] @ score
     X = np.asarray(problem.design.X)[:, : len(problem.weight)]
-    moves = np.abs(step[columns]) * np.array([np.ptp(X[j]) for j in columns])
-    found = (moves > 0.02 * moves.max()) & (np.ptp(step @ X) > 0.1)
+    spans = [np.ptp(step @ X), *(abs(step[j]) * np.ptp(X[j]) for j in columns)]
+    move, *moves = gather(problem.plan.options, spans).max(axis=0)
+    found = (np.array(moves) > 0.02 * max(moves)) & (move > 0.1)
 
     # A direction can also be so far gone that its score and information are rounding error.
     null = information(problem, 0 * coef, columns) / np.outer(spread, spread) / problem.events

@@ -8,6 +8,7 @@ from jaxpsh.core.groups import NEGLIGIBLE
 from jaxpsh.core.sets import MODELS
 from jaxpsh.engine import curvature, programs
 from jaxpsh.engine.problem import Problem, time_values
+from jaxpsh.engine.processes import gather
 from jaxpsh.engine.shapes import pad, power_of_two
 from jaxpsh.results.records import Baseline
 
@@ -87,7 +88,7 @@ def _score_covariance(problem: Problem, coef: np.ndarray, columns: np.ndarray) -
         None if unit is None else pad(unit.astype(np.int32), rows),
         0 if unit is None else power_of_two(len(problem.cohort.schema.centers), 256),
     )
-    return np.asarray(matrix, float)[:count, :count]
+    return gather(problem.plan.options, np.asarray(matrix, float)[:count, :count]).sum(axis=0)
 
 
 def baseline(problem: Problem, coef: np.ndarray) -> Baseline | None:

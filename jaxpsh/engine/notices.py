@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpsh.core.sets import MODELS
 from jaxpsh.engine.inference import Uncertainty
 from jaxpsh.engine.paths import Trace
 from jaxpsh.engine.problem import Problem
@@ -13,6 +14,31 @@ def about_data(problem: Problem) -> None:
     for reason in sorted(set(left_out.values())):
         columns = listing(names[j] for j in sorted(left_out) if left_out[j] == reason)
         warn(f"Left out of the model as {reason}, with a coefficient of 0: {columns}.")
+    if len(gaps := _gaps(problem)):
+        warn(
+            f"Nobody was under observation just before the entry at {listing(gaps, 3)}, so rows "
+            "with a competing event before that are left out of the risk sets after it. Start "
+            "the analysis later, or estimate censoring from more rows together."
+        )
+
+
+def _gaps(problem: Problem) -> np.ndarray:
+    """Entry times at which a censoring curve has a competing event behind it and no row on it."""
+    cohort = problem.cohort
+    if cohort.entry is None:
+        return np.zeros(0)
+    local = cohort.center if MODELS[problem.plan.model].local_censoring else None
+    keys = [key for key in (local, cohort.censoring_group) if key is not None] or [cohort.index * 0]
+    curve = np.unique(np.stack(keys), axis=1, return_inverse=True)[1]
+    # Shifting each curve's ranks past the last one's lets one running maximum serve them all.
+    ranks = np.unique(np.stack([cohort.entry, cohort.time]), return_inverse=True)[1]
+    start, stop = ranks + curve * (ranks.max() + 1)
+    order = np.argsort(start)
+    reach = np.maximum.accumulate(stop[order])
+    competed = np.maximum.accumulate(np.where(cohort.status[order] == 2, curve[order], -1))
+    rows = order[1:]
+    gap = (reach[:-1] <= start[rows]) & (competed[:-1] == curve[rows]) & (cohort.entry[rows] > 0)
+    return np.unique(cohort.entry[rows[gap]])
 
 
 def about_path(trace: Trace) -> None:
@@ -30,7 +56,8 @@ def about_path(trace: Trace) -> None:
 
 def about_estimates(problem: Problem, coef: np.ndarray, uncertainty: Uncertainty) -> None:
     names = problem.plan.names
-    empty = _without_events(problem, problem.scaling.to_user(coef))
+    # One process cannot tell from its own rows that a level has no events anywhere.
+    empty = [] if problem.shared else _without_events(problem, problem.scaling.to_user(coef))
     if len(uncertainty.infinite):
         cause = f"no event has {', or '.join(empty)}" if empty else "they separate the events"
         warn(

@@ -1,21 +1,25 @@
 """From checked rows to what the solver climbs: standardize, build the risk sets, and pad."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import numpy as np
 
 from jaxpsh.core.censoring import Censoring, CoxCensoring
-from jaxpsh.core.objective import Design, Moments
+from jaxpsh.core.objective import Design, Moments, Objective
 from jaxpsh.core.sets import MODELS, Layout, lay_out
-from jaxpsh.engine import programs
+from jaxpsh.engine import devices, programs
 from jaxpsh.engine.moments import FIRST_BANDWIDTH, interpolate
 from jaxpsh.engine.plan import Plan
+from jaxpsh.engine.processes import Shared, gather
 from jaxpsh.engine.shapes import Shape, bucket, pad, pad_layout
 from jaxpsh.errors import InputError
 from jaxpsh.inputs.cohort import Cohort
 from jaxpsh.inputs.scaling import Scaling, standardize
+from jaxpsh.options import Options
 
+WIDE = 256
 _MOST_CURVE_CELLS = 2**25
 
 
@@ -27,6 +31,8 @@ class Problem:
         design, layout: Padded to `shape`, on the device.
         weight: (n,) case weights: counts, times sampling weights scaled to a mean of 1.
         event_rows: (T,) a row of each event time, by stratum and time. The i-th is bin i + 1.
+        rows, events, centers: The weighted counts, over all processes.
+        shared: The designs of all processes, where there are several.
         bandwidth: Of the interpolation of time effects.
     """
 
@@ -38,31 +44,33 @@ class Problem:
     shape: Shape
     weight: np.ndarray
     event_rows: np.ndarray
+    rows: float
+    events: float
+    centers: int
+    shared: Shared | None
     bandwidth: int = FIRST_BANDWIDTH
 
     @property
-    def rows(self) -> float:
-        return float(self.weight.sum())
+    def objective(self) -> Objective:
+        """The likelihood of all the rows."""
+        return self.shared or self.design
 
     @property
-    def events(self) -> float:
-        return float(self.weight[self.cohort.status == 1].sum())
-
-    @property
-    def centers(self) -> int:
-        center = self.cohort.center
-        return 1 if center is None else int(np.count_nonzero(np.bincount(center)))
+    def wide(self) -> bool:
+        """Whether only a working set of the columns enters the information matrix."""
+        return len(self.design.X) > WIDE and self.shared is None
 
     def cast(self, values: np.ndarray | float) -> np.ndarray:
         return np.asarray(values, self.plan.options.dtype)
 
 
-def case_weights(cohort: Cohort) -> np.ndarray:
+def _case_weights(cohort: Cohort, options: Options) -> np.ndarray:
     counts = np.ones(len(cohort.time)) if cohort.counts is None else cohort.counts
     if cohort.weights is None:
         return counts
-    weight = counts * (cohort.weights / cohort.weights.max())
-    return weight * (counts.sum() / weight.sum())
+    weight = counts * cohort.weights
+    rows, total = gather(options, [counts.sum(), weight.sum()]).sum(axis=0)
+    return weight / total * rows
 
 
 def build(
@@ -75,16 +83,18 @@ def build(
 ) -> Problem:
     """Prepare `cohort`. A subset given its parent's `shape` reuses the parent's programs."""
     model, dtype, effects = MODELS[plan.model], plan.options.dtype, plan.time_effects
-    center = cohort.center
+    center, places = cohort.center, devices.resolve(plan.options.devices)
     if center is not None:  # NumPy sorts 16-bit integers by radix
         center = center.astype(np.min_scalar_type(int(center.max())))
     layout = lay_out(np, model, cohort.time, cohort.status, center, cohort.entry)
     event_rows = np.asarray(layout.events.row[1:])
-    shape = shape or bucket(layout)
+    if shape is None:
+        rows, bins = gather(plan.options, bucket(layout)).max(axis=0).tolist()
+        shape = Shape(rows + -rows % max(len(places), 1), bins)
     layout = pad_layout(layout, shape)
-    layout = layout._replace(censoring=_censoring(layout.censoring, cohort, shape, cox))
-    layout, weight = jax.device_put(layout), case_weights(cohort)
-    sets = programs.weigh(layout, pad(weight.astype(dtype), shape.rows))
+    layout = layout._replace(censoring=_censoring(layout.censoring, cohort, plan, shape, cox))
+    layout, weight = devices.place_layout(layout, places), _case_weights(cohort, plan.options)
+    sets = programs.weigh(layout, devices.by_rows(pad(weight.astype(dtype), shape.rows), places))
 
     source = np.arange(cohort.X.shape[1])
     Z, scaling = standardize(
@@ -97,9 +107,26 @@ def build(
         rescale=plan.standardize,
         strata=center if model.stratified else None,
         left_out=left_out or {},
+        gather=partial(gather, plan.options),
     )
-    design = Design(jax.device_put(Z.astype(dtype, copy=False)), sets)
-    problem = Problem(cohort, plan, design, layout, scaling, shape, weight, event_rows)
+    design = Design(devices.by_rows(Z.astype(dtype, copy=False), places), sets)
+    present = 1 if center is None else np.count_nonzero(np.bincount(center))
+    counts = [weight.sum(), weight[cohort.status == 1].sum(), present]
+    n, events, centers = gather(plan.options, counts).sum(axis=0).tolist()
+    problem = Problem(
+        cohort=cohort,
+        plan=plan,
+        design=design,
+        layout=layout,
+        scaling=scaling,
+        shape=shape,
+        weight=weight,
+        event_rows=event_rows,
+        rows=n,
+        events=events,
+        centers=int(centers),
+        shared=Shared.of(design) if plan.options.distributed else None,
+    )
     if effects is None:
         return problem
     per_unit = scaling.arrange(np.r_[np.ones(len(source)), 1 / _time_scale(problem)])
@@ -138,17 +165,21 @@ def _time_scale(problem: Problem) -> np.ndarray:
 
 
 def _censoring(
-    censoring: Censoring, cohort: Cohort, shape: Shape, cox: tuple[CoxCensoring, int] | None
+    censoring: Censoring,
+    cohort: Cohort,
+    plan: Plan,
+    shape: Shape,
+    cox: tuple[CoxCensoring, int] | None,
 ) -> Censoring:
     if cox is not None:
         return replace(censoring, cox=cox[0], curves=cox[1])
     if cohort.censoring_group is None:
         return censoring
-    curves = int(cohort.censoring_group.max()) + 1
+    curves = int(gather(plan.options, cohort.censoring_group.max()).max()) + 1
     if curves * shape.bins > _MOST_CURVE_CELLS:
         raise InputError(
             f"KaplanMeier(by=...) has {curves:,} groups, and these data have room for "
             f"{_MOST_CURVE_CELLS // shape.bins:,}. Merge groups, or use censoring=jaxpsh.Cox(...)."
         )
     group = pad(cohort.censoring_group.astype(np.int32), shape.rows)
-    return replace(censoring, group=jax.device_put(group), curves=curves)
+    return replace(censoring, group=group, curves=curves)

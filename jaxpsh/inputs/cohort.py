@@ -19,6 +19,7 @@ class Schema:
         centers: The label of each center code; empty without a center.
         cause, censored: The status values that mean the event of interest, and censoring.
         outcomes: (label, rows) for each status value, with `counts` applied.
+        rows: How many rows the user gave.
         dropped: Rows left out for missing values.
         missing: (column, count) for each column that had missing values.
         roles: For each per-row argument that was given ("time", "center", "weights", ...),
@@ -33,6 +34,7 @@ class Schema:
     cause: Label
     censored: Label
     outcomes: tuple[tuple[Label, int], ...]
+    rows: int
     dropped: int
     missing: tuple[tuple[str, int], ...]
     roles: Mapping[str, Any]

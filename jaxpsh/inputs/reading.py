@@ -89,6 +89,7 @@ def read(
         cause=outcome.cause,
         censored=outcome.censored,
         outcomes=outcome.outcomes,
+        rows=n,
         dropped=dropped,
         missing=absent,
         roles={role: roles[role].source for role in roles},

@@ -5,6 +5,7 @@ that is left out stays in place as zeros, so that no shape depends on the values
 zeros may follow as padding, so b has D ≥ d entries.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,6 +77,7 @@ def standardize(
     rescale: bool,
     strata: np.ndarray | None,
     left_out: dict[int, str],
+    gather: Callable[[np.ndarray], np.ndarray],
 ) -> tuple[np.ndarray, Scaling]:
     """Build the solver's matrix, padded with zeros, and the map back to β.
 
@@ -88,16 +90,20 @@ def standardize(
         rescale: False to centre only.
         strata: (n,) the centers, if a column must vary within one to be of use.
         left_out: Entries already known to be held at zero.
+        gather: Stacks an array from each process that holds some of the rows.
     """
     order = np.argsort(groups, kind="stable")
-    n, share = len(X), weight / weight.sum()
+    totals = gather(weight.sum())
+    n, share = len(X), weight / totals.sum()
     padded = _transposed(X, source[order], shape)
     Z = padded[: len(order), :n]
-    shift = np.einsum("ji,i->j", Z, share)
-    Z -= shift[:, None]
-    mean = X[0, source[order]] + shift
+    shift = np.einsum("ji,i->j", Z, weight) / weight.sum()
+    own_mean = X[0, source[order]] + shift
+    means = gather(own_mean)
+    mean = means[0] + totals @ (means - means[0]) / totals.sum()
+    Z -= (shift + (mean - own_mean))[:, None]
     with np.errstate(over="ignore"):
-        spread = np.sqrt(np.einsum("ji,ji,i->j", Z, Z, share))
+        spread = np.sqrt(gather(np.einsum("ji,ji,i->j", Z, Z, share)).sum(axis=0))
     if not np.isfinite(spread).all():
         huge = listing(names[j] for j in order[~np.isfinite(spread)])
         raise InputError(f"The values of {huge} are too large to square. Rescale them.")
@@ -105,7 +111,9 @@ def standardize(
     left_out = dict(left_out)
     checks = [(CONSTANT, spread <= 1e-14 * np.abs(mean))]
     if strata is not None:
-        checks.append((CONSTANT_IN_CENTERS, _constant_within(Z, strata, spread)))
+        checks.append(
+            (CONSTANT_IN_CENTERS, gather(_constant_within(Z, strata, spread)).all(axis=0))
+        )
     for reason, found in checks:
         left_out = dict.fromkeys(order[found].tolist(), reason) | left_out
     alive = ~np.isin(order, list(left_out))
@@ -117,7 +125,7 @@ def standardize(
     for k in np.flatnonzero(np.diff(starts) > 1) if rescale else ():
         part = Z[starts[k] : starts[k + 1]]
         columns = np.arange(starts[k], starts[k + 1])
-        gram = (part * share) @ part.T
+        gram = gather((part * share) @ part.T).sum(axis=0)
         kept = ~aliased(gram, np.ones(len(gram)))
         left_out = dict.fromkeys(order[columns[~kept]].tolist(), COLLINEAR) | left_out
         whiten = np.linalg.inv(np.linalg.cholesky(gram[np.ix_(kept, kept)]))

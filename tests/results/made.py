@@ -23,6 +23,7 @@ def made(coef=(0.5, 0.0, -1.0), names=None, centers=(), **changes):
         cause=1,
         censored=0,
         outcomes=((0, 1200), (1, 30), (2, 20)),
+        rows=100,
         dropped=0,
         missing=(),
         roles={"time": None, "status": None, **({"center": None} if centers else {})},

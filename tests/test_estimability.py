@@ -1,0 +1,93 @@
+"""Columns that cannot be estimated are named, and the rest are fitted."""
+
+import numpy as np
+import pytest
+
+import jaxpsh
+from jaxpsh import DataWarning
+from tests import awkward
+from tests.judge import fit
+
+
+def with_column(column):
+    data = awkward.load("heavy_ties")
+    data.X = np.column_stack([data.X, column(data)])
+    return data
+
+
+@pytest.mark.parametrize(
+    ("column", "reason", "penalty"),
+    [
+        (lambda d: np.full(120, 0.1), "constant,", "mcp"),
+        (lambda d: np.where(d.status == 1, 0.1 + 0.2, 0.3), "constant,", None),
+        (lambda d: np.sqrt(d.center), "constant within every center", "lasso"),
+        (lambda d: d.X[:, 0] - 2 * d.X[:, 3], "collinear", None),
+        (lambda d: d.X[:, 0] + d.center, "collinear", None),
+    ],
+)
+def test_left_out(column, reason, penalty):
+    with pytest.warns(DataWarning, match=f"as {reason}.*'x5'"):
+        result = fit(with_column(column), penalty=penalty)
+    expected = fit(awkward.load("heavy_ties"), penalty=penalty)
+    np.testing.assert_allclose(result.coef, [*expected.coef, 0], atol=1e-7)
+    np.testing.assert_allclose(result.se, [*expected.se, np.nan], atol=1e-7)
+
+
+def test_collinear_within_a_group():
+    groups = list("aabcd")
+    with pytest.warns(DataWarning, match="collinear.*'x5'"):
+        result = fit(with_column(lambda d: d.X[:, 0] + d.X[:, 1]), groups=[*groups, "a"])
+    expected = fit(awkward.load("heavy_ties"), groups=groups)
+    np.testing.assert_allclose(result.path.coef[:, :5], expected.path.coef, atol=1e-6)
+
+
+def test_collinear_columns_that_are_both_selected():
+    with pytest.warns(DataWarning, match="'x0', 'x5' are collinear"):
+        result = fit(with_column(lambda d: d.X[:, 0]), lambdas=0.01)
+    expected = fit(awkward.load("heavy_ties"), lambdas=0.01)
+    assert result.coef[0] + result.coef[5] == pytest.approx(expected.coef[0], abs=1e-6)
+    np.testing.assert_allclose(result.se, [np.nan, *expected.se[1:], np.nan], atol=1e-6)
+
+
+def eventless(data):
+    return 1.0 * (data.status != 1) * (np.arange(120) % 2)
+
+
+@pytest.mark.parametrize("penalty", [None, "mcp"])
+def test_a_level_without_events(penalty):
+    with pytest.warns(DataWarning, match="'x5' are infinite, because no event has 'x5' = 1"):
+        result = fit(with_column(eventless), penalty=penalty)
+    assert np.isnan(result.se[5])
+    assert np.isfinite(result.se[0])
+
+
+@pytest.mark.parametrize("penalty", ["lasso", "alasso"])
+def test_a_level_without_events_that_the_penalty_keeps_finite(penalty):
+    with pytest.warns(DataWarning, match="No event has 'x5' = 1"):
+        result = fit(with_column(eventless), penalty=penalty)
+    assert result.converged
+
+
+def test_a_reference_level_without_events():
+    frame = jaxpsh.datasets.bone_marrow()
+    spared = (frame.outcome != "relapse") & (np.arange(len(frame)) % 3 == 0)
+    frame["ward"] = np.where(spared, "a", np.where(frame.age > 28, "b", "c"))
+    with pytest.warns(
+        DataWarning, match="infinite, because no event has the reference level of 'ward'"
+    ):
+        jaxpsh.fit(
+            frame,
+            "days",
+            "outcome",
+            formula="ward + age",
+            cause="relapse",
+            censored="censored",
+            penalty=None,
+        )
+
+
+def test_a_continuous_column_that_orders_the_events():
+    data = awkward.load("no_competing")
+    data.X[:, 1] = -np.argsort(np.argsort(data.time))
+    with pytest.warns((DataWarning, jaxpsh.ConvergenceWarning), match="'x1'.* infinite"):
+        fit(data, penalty=None)

@@ -19,6 +19,11 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def working_dtype(*values: Any) -> jnp.dtype:
+    """The dtype of `values` as floats, but at least float32: half precision cannot hold a sum."""
+    return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+
+
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpsh.core.arrays import dot
+from jaxpsh.core.arrays import dot, working_dtype
 from jaxpsh.core.scans import running_max, running_sum
 from jaxpsh.core.sets import RiskSets
 from jaxpsh.core.timeline import tally
@@ -27,7 +27,7 @@ def partial_likelihood(eta: ArrayLike, sets: RiskSets) -> Array:
     """
     eta = jnp.asarray(eta)
     chex.assert_equal_shape([eta, sets.weight])
-    eta = eta.astype(jnp.result_type(float, eta))
+    eta = eta.astype(working_dtype(eta))
     sets = in_dtype(sets, eta.dtype)
     shifted, _, log_total = _risk_set_sums(eta, sets)
     return jnp.sum(sets.event * shifted) - jnp.sum(sets.deaths * log_total)

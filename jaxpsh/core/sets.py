@@ -4,14 +4,17 @@ They are built in two steps. `lay_out` sorts, and knows nothing of weights. `wei
 weights, and is differentiable in them. The models differ only in the table below.
 """
 
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxpsh.core.arrays import working_dtype
 from jaxpsh.core.censoring import Censoring, estimate_curves
 from jaxpsh.core.timeline import Timeline, rank_times, tally, timeline
 
@@ -88,9 +91,14 @@ def risk_sets(
     chex.assert_rank(rows, 1)
     chex.assert_equal_shape(rows)
     *columns, weight = given
-    dtype = jnp.result_type(float, rows[0], 0 if weight is None else weight)
+    dtype = working_dtype(rows[0], 0 if weight is None else weight)
     weight = jnp.ones(len(rows[0]), dtype) if weight is None else weight.astype(dtype)
-    return weigh(lay_out(jnp, MODELS[model], *columns), weight)
+    return _build(MODELS[model], columns, weight)
+
+
+@partial(jax.jit, static_argnums=0)
+def _build(model: Model, columns: list[Array | None], weight: Array) -> RiskSets:
+    return weigh(lay_out(jnp, model, *columns), weight)
 
 
 def lay_out(

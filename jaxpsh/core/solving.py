@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpsh.core.arrays import dot
+from jaxpsh.core.arrays import dot, working_dtype
 from jaxpsh.core.groups import Cost, Groups, runs, tolerance_unit
 from jaxpsh.core.implicit import stationary_point
 from jaxpsh.core.likelihood import in_dtype
@@ -82,8 +82,12 @@ def path(
     if tolerance is None:
         tolerance = 1e-10 if dtype == jnp.float64 else 2e-5
     control = Control(jnp.asarray(tolerance, dtype), max_iterations, solver)
-    solution = _differentiable_path(design, cost, first[order], control, strategy)
-    return solution._replace(coef=solution.coef[:, np.argsort(order)])
+    # The search is a program of its own, so that it is never differentiated, and is not
+    # compiled again for each kind of derivative.
+    outcome = _search(*lax.stop_gradient((design, cost, first[order], control)), strategy)
+    coef, log_likelihood = _attach(outcome.coef, design, cost)
+    coef = coef[:, np.argsort(order)]
+    return Solution(coef, log_likelihood, outcome.converged, outcome.iterations)
 
 
 def solve(
@@ -116,11 +120,16 @@ def lqa_step(
     design, cost, order = _assemble(X, sets, penalty, lam, groups, penalty_weights)
     coef = jnp.asarray(beta, design.X.dtype)
     chex.assert_shape([coef, cost.lam], [order.shape, ()])
-    coef = coef[order]
+    return _lqa_step(coef[order], design, cost)[np.argsort(order)]
+
+
+@jax.jit
+def _lqa_step(coef: Array, design: Design, cost: Cost) -> Array:
     shrinkage = design.rows * cost.lqa_diagonal(coef)
     gradient = jax.grad(design.log_likelihood)(coef) - shrinkage * coef
-    step = jnp.linalg.solve(design.information(coef) + jnp.diag(shrinkage), gradient)
-    return (coef + step)[np.argsort(order)]
+    matrix = design.information(coef) + jnp.diag(shrinkage)
+    with jax.default_matmul_precision("highest"):
+        return coef + jnp.linalg.solve(matrix, gradient)
 
 
 def _assemble(
@@ -129,11 +138,14 @@ def _assemble(
     """Order the columns so that each group's are adjacent, and cast everything to X's dtype."""
     if isinstance(penalty, AdaptiveLasso):
         raise TypeError("In jaxpsh.core, use Lasso() with penalty_weights=1 / abs(first estimate).")
+    if not isinstance(penalty, Penalty | None):
+        raise TypeError(f"penalty must be an object such as penalties.MCP(), not {penalty!r}.")
     X = jnp.asarray(X)
     chex.assert_shape(X, (len(sets.weight), None))
-    dtype, d = jnp.result_type(float, X), X.shape[1]
+    dtype, d = working_dtype(X), X.shape[1]
     codes: dict[Hashable, int] = {}
-    labels = range(d) if labels is None else np.asarray(labels).tolist()
+    labels = range(d) if labels is None else labels
+    labels = labels.tolist() if hasattr(labels, "tolist") else labels
     member = np.array([codes.setdefault(label, len(codes)) for label in labels])
     weights = jnp.ones(d, dtype) if weights is None else jnp.asarray(weights, dtype)
     chex.assert_shape([member, weights], (d,))
@@ -149,23 +161,27 @@ def _assemble(
 
 
 @partial(jax.jit, static_argnames="strategy")
-def _differentiable_path(
-    design: Design, cost: Cost, start: Array, control: Control, strategy: str
-) -> Solution:
-    fixed = lax.stop_gradient((design, cost, start, control))
-    if "auto" in (strategy, control.solver):
-        on = {"cpu": True, "default": False}
-        branches = {name: partial(_follow, strategy=strategy, on_cpu=on[name]) for name in on}
-        outcome = lax.platform_dependent(*fixed, **branches)
-    else:
-        outcome = _follow(*fixed, strategy=strategy, on_cpu=True)
+def _search(design: Design, cost: Cost, start: Array, control: Control, strategy: str) -> Outcome:
+    def follow(on_cpu: bool) -> partial[Outcome]:
+        return partial(_follow, strategy=strategy, on_cpu=on_cpu)
 
-    def attach(point: tuple[Array, Array]) -> tuple[Array, Array]:
+    solvers = {pick_solver(control.solver, len(start), on_cpu) for on_cpu in (True, False)}
+    if strategy != "auto" and len(solvers) == 1:
+        return follow(True)(design, cost, start, control)
+    # The platform is not known until the program is lowered, so both branches are traced.
+    arguments = design, cost, start, control
+    return lax.platform_dependent(*arguments, cpu=follow(True), default=follow(False))
+
+
+@jax.jit
+def _attach(coefs: Array, design: Design, cost: Cost) -> tuple[Array, Array]:
+    """Give (L, d) solutions their derivatives and likelihoods, holding one λ's work at a time."""
+
+    def at(point: tuple[Array, Array]) -> tuple[Array, Array]:
         coef = stationary_point(point[0], design, cost._replace(lam=point[1]))
         return coef, design.log_likelihood(coef)
 
-    coef, log_likelihood = lax.map(jax.checkpoint(attach), (outcome.coef, cost.lam))
-    return Solution(coef, log_likelihood, outcome.converged, outcome.iterations)
+    return lax.map(jax.checkpoint(at), (coefs, cost.lam))
 
 
 def _follow(

@@ -23,8 +23,13 @@ _LANE_BYTES = 2**30
 
 
 def lanes(rows: int, columns: int, itemsize: int) -> int:
-    """How many λ to vmap at once: at most 16, and few enough for about 1 GiB of temporaries."""
-    per_lane = itemsize * (8 * min(rows * columns, max(4 * rows, 2**19)) + 12 * columns**2)
+    """How many λ to vmap at once: at most 16, and few enough for 1 GiB of temporaries.
+
+    A lane holds arrays the size of one block of `map_columns`, of one column, and of the
+    information. Their counts lie above those in XLA's own analysis, delayed entry included.
+    """
+    block = min(rows * columns, max(4 * rows, 2**19))
+    per_lane = itemsize * (16 * block + 32 * rows + 12 * columns**2)
     return max(1, min(_LANES, _LANE_BYTES // per_lane))
 
 

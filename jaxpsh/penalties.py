@@ -36,6 +36,10 @@ class Penalty:
     convex: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
+        if "value" in vars(cls):
+            # What a parent knows about its own value need not hold for this one.
+            for name in {"convex", "_entry_slope"} - vars(cls).keys():
+                setattr(cls, name, vars(Penalty)[name])
         record: Any = dataclass(frozen=True)(cls)
         leaves = [field.name for field in fields(record)]
         jax.tree_util.register_dataclass(cls, data_fields=leaves, meta_fields=[])

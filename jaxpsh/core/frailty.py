@@ -18,6 +18,7 @@ from jaxpsh.core.likelihood import partial_likelihood
 from jaxpsh.core.sets import RiskSets
 
 _MOST_STEPS = 60
+BLOCK = 16  # K is a multiple of this
 
 
 class Guide(NamedTuple):
@@ -135,18 +136,15 @@ def expand(model: Profiled, coef: Array, selected: Array) -> Expansion:
     pull = model.best_pull(coef, fixed)
 
     # I = Σ over rows of expected × wwᵀ − Σ over times of deaths × w̄w̄ᵀ, for w = (x, the center).
-    def parts(eta: Array) -> tuple[Array, Array]:
-        expected = sets.event - jax.grad(partial_likelihood)(eta, sets)
-        means = risk_set_means(eta, sets, rows, center, K)
-        return expected, jnp.sqrt(sets.deaths)[:, None] * means
-
-    (expected, means), push = jax.linearize(parts, model.predictor(fixed, pull))
-    weighted, outer = expected[:, None] * rows, dot(means.T, means)
+    eta = model.predictor(fixed, pull)
+    residual, push = jax.linearize(jax.grad(lambda e: partial_likelihood(e, sets)), eta)
+    means, pull_back = jax.vjp(risk_set_means(eta, sets, rows, center, K), jnp.ones_like(eta))
+    expected, outer = sets.event - residual, dot(means.T, means)
+    weighted = expected[:, None] * rows
     cross = model.by_center(weighted).T - outer[:d, d:]
     among = jnp.diag(model.by_center(expected)) - outer[d:, d:]
     eye = jnp.eye(K, dtype=X.dtype)
-    lower = jnp.linalg.cholesky(eye + theta * among)
-    inverse = jax.scipy.linalg.cho_solve((lower, True), eye)
+    inverse, center_log_det = _sweep(eye + theta * among)
     response = dot(cross, inverse)
     information = dot(X, weighted) - outer[:d, :d] - theta * dot(response, cross.T)
     information = (information + information.T) / 2
@@ -160,10 +158,13 @@ def expand(model: Profiled, coef: Array, selected: Array) -> Expansion:
     # The trace of J⁻¹ times the change in I as (β, v) follow θ.
     coef_change = -dot(spill, pull)
     effect_change = dot(inverse, pull) - theta * dot(coef_change, response)
-    d_expected, d_means = push(dot(coef_change, X) + effect_change[center])
+    change = dot(coef_change, X) + effect_change[center]
     leverage = jnp.sum(rows * (dot(rows, covariance) - 2 * theta * spill.T[center]), axis=1)
     leverage += jnp.diagonal(between)[center]
-    drift = dot(d_expected, leverage) - 2 * jnp.sum(dot(means, whole) * d_means)
+    # A mean moves by the mean of w × change, less itself times the mean change.
+    solved, mean_change = dot(means, whole), dot(means, jnp.hstack([coef_change, effect_change]))
+    recentred = dot(ratio(mean_change, jnp.sqrt(sets.deaths)), jnp.sum(solved * means, axis=1))
+    drift = -dot(push(change), leverage) - 2 * (dot(pull_back(solved)[0], change) - recentred)
 
     # `trace` is log det J's derivative with I held still. It vanishes if the selected columns
     # can stand in for the centers, and then the data say nothing about θ.
@@ -174,17 +175,56 @@ def expand(model: Profiled, coef: Array, selected: Array) -> Expansion:
     typical = ratio(jnp.sum(shrunk**2), trace)
     rate = jnp.maximum(2 * ratio(dot(pull, dot(shrunk, pull)), size) - typical, typical / 4)
 
-    gap = model.by_center(sets.event - expected) - pull
+    gap = model.by_center(residual) - pull
     return Expansion(
         guide=Guide(coef, pull, inverse, response, information),
         among_centers=among,
-        log_likelihood=model.joint(fixed, pull) - jnp.sum(jnp.log(jnp.diagonal(lower))),
+        log_likelihood=model.joint(fixed, pull) - center_log_det / 2,
         adjustment=log_det / 2,
         effect_variance=jnp.diagonal(between),
         distance=jnp.sqrt(jnp.abs(theta * dot(gap, dot(inverse, gap))) / model.rows),
         excess=excess,
         rate=rate,
     )
+
+
+def guide_at(guide: Guide, among_centers: Array, old: Array, new: Array) -> Guide:
+    """Carry a guide from one θ to another, as if l were quadratic."""
+
+    def rebuilt() -> Guide:
+        inverse = _sweep(jnp.eye(len(guide.pull), dtype=new.dtype) + new * among_centers)[0]
+        cross = guide.response + old * dot(guide.response, among_centers)
+        response = dot(cross, inverse)
+        information = guide.information - (new - old) * dot(guide.response, response.T)
+        return guide._replace(inverse=inverse, response=response, information=information)
+
+    guide = lax.cond(jnp.abs(new - old) > old / 20, rebuilt, lambda: guide)
+    fall = dot(guide.inverse, dot(among_centers, guide.pull))
+    return guide._replace(pull=guide.pull - (new - old) * fall)
+
+
+def _sweep(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of a positive definite matrix, by blocked Gauss-Jordan.
+
+    LAPACK's threads spin while they wait, which at these sizes made a path ten times slower
+    whenever another process wanted a core. It does not start them for one block.
+    """
+    eye = jnp.eye(BLOCK, dtype=matrix.dtype)
+
+    def step(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (matrix, log_det), at = state, block * BLOCK
+        rows = lax.dynamic_slice_in_dim(matrix, at, BLOCK)
+        lower = lax.linalg.cholesky(lax.dynamic_slice_in_dim(rows, at, BLOCK, 1))
+        root = jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
+        half = dot(root, rows)
+        edge = lax.dynamic_update_slice_in_dim(dot(root.T, half), -dot(root.T, root), at, 1)
+        matrix = lax.dynamic_update_slice_in_dim(matrix - dot(half.T, half), edge, at, 0)
+        matrix = lax.dynamic_update_slice_in_dim(matrix, edge.T, at, 1)
+        return matrix, log_det + 2 * jnp.sum(jnp.log(jnp.diagonal(lower)))
+
+    begin = matrix, jnp.zeros((), matrix.dtype)
+    swept, log_det = lax.fori_loop(0, len(matrix) // BLOCK, step, begin)
+    return -swept, log_det
 
 
 def _invert(matrix: Array, selected: Array) -> tuple[Array, Array]:

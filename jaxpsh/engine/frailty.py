@@ -41,11 +41,13 @@ def check(cohort: Cohort, plan: Plan) -> None:
         "found. Drop Options(dtype=...)": plan.options.dtype != "float64",
         "does not take strategy='vmap': each λ starts from the variance at the one before. Drop "
         "Options(strategy=...)": plan.options.strategy == "vmap",
+        "runs on one device. Drop Options(devices=...) and Options(distributed=...)": (
+            plan.options.devices is not None or plan.options.distributed
+        ),
         f"takes at most {MOST_CENTERS:,} centers, and these data have {K:,}. Merge centers, or "
         "use model='marginal' or 'highly_stratified'": K > MOST_CENTERS,
-        f"takes at most {MOST_COLUMNS} columns, and this design has {d:,}. Screen them first, {other}": (
-            d > MOST_COLUMNS
-        ),
+        f"takes at most {MOST_COLUMNS} columns, and this design has {d:,}. Screen them first, "
+        f"{other}": d > MOST_COLUMNS,
         f"has room for {room:,} distinct event times with these centers and censoring groups, "
         f"and the data have {times:,}. Round the times, {other}": times > room,
     }

@@ -1,11 +1,12 @@
 """Step along a grid of λ in the frailty model, estimating θ at each."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpsh.core.frailty import Expansion, Guide, Profiled, expand
+from jaxpsh.core.frailty import BLOCK, Expansion, Guide, Profiled, expand, guide_at
 from jaxpsh.core.groups import Cost
 from jaxpsh.core.newton import Outcome, start_at
 from jaxpsh.core.sets import RiskSets
@@ -21,12 +22,22 @@ LARGEST_VARIANCE = 100.0  # a θ that is still rising here has not converged
 _STEPS_PER_ROUND = 12  # of the solver, before its information is renewed
 _RETURNS = 3  # to one set of columns, before θ and the selection count as chasing each other
 
-_expand = program(expand)
+_CANDIDATES = np.r_[0, np.geomspace(1e-5, 20, 48)]
+
+_expand, _guide_at, _cost = program(expand), program(guide_at), program(Cost.value)
+
+
+class _Place(NamedTuple):
+    """θ, the (d,) mask of the columns in J, and the expansion there."""
+
+    variance: float
+    selected: np.ndarray
+    expansion: Expansion
 
 
 def padded_centers(count: int) -> int:
     """Work grows as K³, so the larger sizes are closer together than powers of two."""
-    size = power_of_two(count, 16)
+    size = power_of_two(count, BLOCK)
     return size if size <= 128 else size // 8 * -(-8 * count // size)
 
 
@@ -52,9 +63,9 @@ class FrailtyClimber:
         options = replace(options, strategy="sequential", max_iterations=steps)
         self.solver = Climber(self.model, cost, options, problem.shape.rows)
         self.solver.chunk = 1
-        self.variance, self.selected = 0.0, np.zeros(d, bool)
-        self.expansion = self._expand(self.model, blank.coef, self.selected)
+        self.place = _place(self.model, blank.coef, np.zeros(d, bool))
         self.gain = 1.0  # corrects Newton's step in θ, by the last secant
+        self.history: list[tuple[float, float]] = []  # λ and θ
         self.points: list[FrailtyPoint] = []
 
     @property
@@ -64,23 +75,41 @@ class FrailtyClimber:
 
     def advance(self, lambdas: np.ndarray) -> Outcome:
         """Solve at each λ in turn. The log-likelihood is h adjusted for v."""
-        outcomes = []
+        outcomes, K = [], len(self.problem.cohort.schema.centers)
         for lam in lambdas:
-            outcomes.append(self._settle(lam, self.variance))
-            at, K = self.expansion, len(self.problem.cohort.schema.centers)
-            effect, se = self.variance * at.guide.pull[:K] + 0.0, np.sqrt(at.effect_variance[:K])
-            self.points.append(FrailtyPoint(self.variance, effect, se, at.guide.information))
+            before = self.place
+            outcome = self._settle(lam, self._forecast(lam))
+            if outcome.converged[0] and (self.place is not before or not self.points):
+                for variance in _other_peaks(self.place):
+                    outcome = self._challenge(lam, outcome, variance)
+            outcomes.append(outcome)
+            variance, _, at = self.place
+            effect, se = variance * at.guide.pull[:K] + 0.0, np.sqrt(at.effect_variance[:K])
+            self.points.append(FrailtyPoint(variance, effect, se, at.guide.information))
+            settled = outcome.converged[0] and variance > 0 and at.rate > 0
+            root = variance + self.gain * at.excess / at.rate if settled else 0
+            self.history = [*self.history[-1:], (lam, root)] if settled else []
         return join(outcomes)
 
+    def _forecast(self, lam: float) -> float:
+        """Where to start θ. Under a concave penalty the start could pick the local maximum."""
+        last = self.place.variance
+        if len(self.history) < 2 or not self.solver.cost.penalty.convex:
+            return last
+        (lam0, theta0), (lam1, theta1) = self.history
+        slope = (theta1 - theta0) / (lam1 - lam0) if lam1 != lam0 else 0
+        return float(np.clip(theta1 + slope * (lam - lam1), 0.8 * last, 1.25 * last))
+
     def _settle(self, lam: float, variance: float) -> Outcome:
-        """Find the θ at which the adjusted profile is level, or falls from θ = 0."""
+        """Find a θ at which the adjusted profile is level, or falls from θ = 0."""
         enough = min(1e3 * self.tolerance, 1e-2)
         visits: list[bytes] = []
-        ever = np.zeros_like(self.selected)
+        ever = np.zeros_like(self.place.selected)
         before: tuple[float, float] | None = None
         for _ in range(self.rounds):
-            model = self._model_at(variance)
-            self.solver.objective, self.solver.state = model, start_at(model.guide.coef)
+            old, model = self.place, self._model_at(variance)
+            start = old.expansion.guide.coef
+            self.solver.objective, self.solver.state = model, start_at(start)
             outcome = self.solver.advance(np.array([lam]))
             coef, selected = outcome.coef[0], np.zeros_like(ever)
             selected[in_model(self.problem, coef, outcome.shrinkage[0])] = True
@@ -91,49 +120,81 @@ class FrailtyClimber:
             # is not. It then stays in J, at zero if need be.
             if max(map(visits.count, visits)) >= _RETURNS:
                 selected = ever.copy()
-            changed = not np.array_equal(selected, self.selected)
-            moved = variance != self.variance or not np.array_equal(coef, model.guide.coef)
-            if changed or moved or not self.expansion.distance <= self.tolerance:
-                expansion = self._expand(model, coef, selected)
-                if not np.isfinite(expansion.excess + expansion.log_likelihood):
-                    return self._report(outcome, False)
-                self.variance, self.selected, self.expansion = variance, selected, expansion
+            changed = not np.array_equal(selected, old.selected)
+            moved = variance != old.variance or not np.array_equal(coef, start)
+            if changed or moved or old.expansion.distance > self.tolerance:
+                new = _place(model, coef, selected)
+                if not np.isfinite(new.expansion.excess + new.expansion.log_likelihood):
+                    break
+                self.place = new
 
-            excess = float(self.expansion.excess)
-            if not (outcome.converged[0] and self.expansion.distance <= self.tolerance):
+            at = self.place.expansion
+            if not (outcome.converged[0] and at.distance <= self.tolerance):
                 continue
-            if abs(excess) <= enough or (variance == 0 and excess < 0):
-                return self._report(outcome, True)
-            if variance == LARGEST_VARIANCE and excess > 0:
+            if abs(at.excess) <= enough or (variance == 0 and at.excess < 0):
+                return outcome._replace(log_likelihood=at.log_likelihood[None])
+            if variance >= LARGEST_VARIANCE and at.excess > 0:
                 break
-            step = excess / float(self.expansion.rate)
+            step = float(at.excess / at.rate)
             if before is not None and not changed and step != before[1]:
                 secant = (variance - before[0]) / (before[1] - step)
                 self.gain = float(np.clip(secant, 0.05, 8)) if secant > 0 else 2.0
             before = variance, step
             highest = min(4 * variance + 1, LARGEST_VARIANCE)
             variance = float(np.clip(variance + self.gain * step, 0, highest))
-        return self._report(outcome, False)
+        value = self.place.expansion.log_likelihood[None]
+        return outcome._replace(log_likelihood=value, converged=np.zeros(1, bool))
 
-    def _report(self, outcome: Outcome, converged: bool) -> Outcome:
-        value = np.array([self.expansion.log_likelihood])
-        return outcome._replace(log_likelihood=value, converged=np.array([converged]))
+    def _challenge(self, lam: float, outcome: Outcome, variance: float) -> Outcome:
+        """Climb from another θ, and stay there if that is a different and higher peak."""
+        old, state, gain = self.place, self.solver.state, self.gain
+        rival = self._settle(lam, variance)
+        new, cost = self.place, self.solver.cost._replace(lam=np.float64(lam))
+        # Determinants over different columns are in different units, and cannot be compared.
+        comparable = np.array_equal(old.selected, new.selected)
+
+        def height(place: _Place) -> float:
+            at = place.expansion
+            penalty = self.problem.rows * float(_cost(cost, at.guide.coef))
+            return float(at.log_likelihood - penalty - comparable * at.adjustment)
+
+        if rival.converged[0] and _apart(old, new.variance) > 0.5 and height(new) > height(old):
+            return rival
+        self.place, self.solver.state, self.gain = old, state, gain
+        return outcome
 
     def _model_at(self, variance: float) -> Profiled:
         """The model at another θ, guided by the last expansion."""
-        guide, among, change = *self.expansion[:2], variance - self.variance
-        if abs(change) > 0.05 * self.variance:
-            inverse = np.linalg.inv(np.eye(len(among)) + variance * among)
-            cross = guide.response + self.variance * guide.response @ among
-            information = guide.information - change * guide.response @ inverse @ cross.T
-            guide = Guide(guide.coef, guide.pull, inverse, cross @ inverse, information)
-        if change:
-            guide = guide._replace(pull=guide.pull - change * guide.inverse @ (among @ guide.pull))
-        return self.model._replace(variance=np.float64(variance), guide=guide)
+        old, new = np.float64(self.place.variance), np.float64(variance)
+        guide, among = self.place.expansion[:2]
+        guide = guide if new == old else _guide_at(guide, among, old, new)
+        return self.model._replace(variance=new, guide=guide)
 
-    @staticmethod
-    def _expand(model: Profiled, coef: np.ndarray, selected: np.ndarray) -> Expansion:
-        return jax.tree.map(np.asarray, _expand(model, coef, selected))
+
+def _place(model: Profiled, coef: np.ndarray, selected: np.ndarray) -> _Place:
+    expansion = jax.tree.map(np.asarray, _expand(model, coef, selected))
+    return _Place(float(model.variance), selected, expansion)
+
+
+def _apart(place: _Place, variance: float) -> float:
+    """How far another θ is, as the log ratio of the shrinkage of the largest center's effect."""
+    most = max(np.diagonal(place.expansion.among_centers).max(), 0)
+    return float(abs(np.log1p(most * variance) - np.log1p(most * place.variance)))
+
+
+def _other_peaks(place: _Place) -> list[float]:
+    """Distant θ that may be higher maxima, judged by treating the centers as independent.
+
+    A few large centers that agree, among many small ones that do not, make a peak at or near
+    θ = 0 and another further out.
+    """
+    among, pull = place.expansion.among_centers, place.expansion.guide.pull
+    score = pull + place.variance * np.einsum("ij,j->i", among, pull)  # at v = 0
+    spread = 1 + np.outer(_CANDIDATES, np.diagonal(among))
+    height = np.sum(_CANDIDATES[:, None] * score**2 / spread - np.log(spread), axis=1) / 2
+    rising = np.diff(height) > 0
+    peaks = np.r_[True, rising] & np.r_[~rising, True] & (height > height.max() - 3)
+    return [float(theta) for theta in _CANDIDATES[peaks] if _apart(place, theta) > 1]
 
 
 def _trimmed(problem: Problem) -> RiskSets:

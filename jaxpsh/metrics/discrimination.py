@@ -7,6 +7,11 @@ import numpy as np
 from jaxpsh.errors import InputError, unknown
 from jaxpsh.metrics.outcomes import Outcomes, read_outcomes, read_risk
 
+NO_FINITE_D = (
+    "The D-index has no finite estimate: the risk orders the events perfectly, or does not vary "
+    "among the rows at risk. Use more rows, or c_index."
+)
+
 
 def c_index(
     risk: Any,
@@ -125,11 +130,9 @@ def d_index(
     if model is not None and model not in models:
         raise unknown("model", model, models)
     rows = read_outcomes(risk, time, status, center, cause, censored, weights, entry)
-    scores = _rankits(read_risk(risk, rows), rows.weights)
+    scores = rankits(read_risk(risk, rows), rows.weights)
     strata = rows.center * (model in (None, "stratified", "highly_stratified"))
-    one_of_each = np.zeros(strata.max() + 1)
-    one_of_each[strata] = scores
-    if np.array_equal(scores, one_of_each[strata]):
+    if constant_within(strata, scores):
         return 0.0
     # Rows of weight zero are passed too, since `censoring` may hold a value for each of them.
     column = np.zeros((rows.given, 1))
@@ -148,14 +151,18 @@ def d_index(
         censoring=censoring,
     )
     if refit._infinite or refit._left_out or not refit.converged:
-        raise InputError(
-            "The D-index has no finite estimate: the risk orders the events perfectly, or does not "
-            "vary among the rows at risk. Use more rows, or c_index."
-        )
+        raise InputError(NO_FINITE_D)
     return float(refit.coef[0])
 
 
-def _rankits(risk: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def constant_within(strata: np.ndarray, scores: np.ndarray) -> bool:
+    """Whether no two rows of one stratum differ."""
+    one_of_each = np.zeros(strata.max() + 1)
+    one_of_each[strata] = scores
+    return np.array_equal(scores, one_of_each[strata])
+
+
+def rankits(risk: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Blom's scores over √(8/π), averaged over the ranks that each risk's weight spans."""
     from scipy.special import ndtri
 

@@ -1,0 +1,84 @@
+"""Random splits into four fifths and one. They see centers and counts, and never an outcome."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from jaxpsh.core.sets import MODELS
+from jaxpsh.errors import InputError
+from jaxpsh.inputs import Cohort, check_size
+
+PARTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """What it takes to draw any split again, which is less than storing them all.
+
+    A row with a count is split patient by patient, as its repeated rows would be.
+
+    Attributes:
+        whole: Whether whole centers are held out, and not a share of each.
+        index: (n,) each row's position in the user's data.
+        row: (patients,) the row of each patient who can be held out.
+        center: (patients,) codes from 0, none unused.
+    """
+
+    seed: int
+    whole: bool
+    index: np.ndarray
+    row: np.ndarray
+    center: np.ndarray
+
+    @classmethod
+    def of(cls, cohort: Cohort, model: str, seed: int) -> Self:
+        n, whole = len(cohort.time), MODELS[model].clustered
+        row = np.arange(n)
+        if cohort.counts is not None:
+            check_size(int(cohort.counts.sum()), 4)
+            row = np.repeat(row, cohort.counts.astype(int))
+        center = np.zeros(len(row), int) if cohort.center is None else cohort.center[row]
+        if model == "stratified":
+            # Holding out a center's only patient would leave no baseline to predict from.
+            accompanied = np.bincount(center)[center] > 1
+            row, center = row[accompanied], center[accompanied]
+        labels, center = np.unique(center, return_inverse=True)
+        if whole and len(labels) < 3:
+            raise InputError(
+                f"model={model!r} is validated on whole centers, and {len(labels)} are too few to "
+                "split. Use model='stratified' or 'pooled'."
+            )
+        if not whole and len(row) < 2 * PARTS:
+            raise InputError(f"{len(row)} rows are too few to hold out a fifth of them.")
+        return cls(seed, whole, cohort.index, row, center)
+
+    def held_out(self, split: int) -> np.ndarray:
+        """(n,) how many of each row's patients the split holds out."""
+        rng = np.random.default_rng([self.seed, split])
+        place = rng.permutation(int(self.center.max()) + 1)
+        if self.whole:
+            held = place[self.center] < round(len(place) / PARTS)
+        else:
+            # Every fifth of a shuffled line-up by center: each center gives a fifth to within one
+            # patient, and however small it is, its patients have the same chance as any.
+            order = np.argsort(place[self.center] + rng.random(len(self.row)) / 2)
+            held = order[rng.integers(PARTS) :: PARTS]
+        return np.bincount(self.row[held], minlength=len(self.index))
+
+    def most_rows(self, splits: int) -> int:
+        """A bound on the rows that any of the first `splits` splits holds out."""
+        if self.whole:
+            return max(int(np.count_nonzero(self.held_out(split))) for split in range(splits))
+        return min(len(self.index), len(self.row) // PARTS + 1)
+
+    def divide(self, cohort: Cohort, split: int) -> tuple[Cohort, Cohort]:
+        """The training rows and the held-out rows."""
+        held = self.held_out(split)
+        if cohort.counts is None:
+            return cohort.take(np.flatnonzero(held == 0)), cohort.take(np.flatnonzero(held))
+        training, test = (
+            replace(cohort, counts=counts).take(np.flatnonzero(counts))
+            for counts in (cohort.counts - held, held.astype(float))
+        )
+        return training, test

@@ -1,0 +1,252 @@
+"""`validate`: fit on four fifths of the data, measure on the rest, and repeat."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpsh.engine import inference, notices
+from jaxpsh.engine.estimation import estimate, prepare
+from jaxpsh.engine.paths import Trace
+from jaxpsh.engine.plan import Plan
+from jaxpsh.engine.problem import Problem
+from jaxpsh.engine.progress import track
+from jaxpsh.engine.shapes import Shape, power_of_two
+from jaxpsh.engine.splits import Splits
+from jaxpsh.errors import InputError, warn
+from jaxpsh.fitting import conclude, pose
+from jaxpsh.inputs import Cohort, read_times
+from jaxpsh.metrics import held_out
+from jaxpsh.options import check_count
+from jaxpsh.results.fit import Fit
+from jaxpsh.results.records import Path, Recipe
+from jaxpsh.results.validation import MEASURES, Note, Validation
+from jaxpsh.selection import Criterion, Selection
+
+_LEAST_REFIT = 2048  # padded rows; a smaller shape would save less than it takes to compile
+
+
+def validate(
+    X: Any,
+    time: Any,
+    status: Any,
+    center: Any = None,
+    *,
+    horizon: Any = None,
+    splits: int = 100,
+    seed: int = 0,
+    **arguments: Any,
+) -> Validation:
+    """Fit on a random four fifths of the data, measure on the other fifth, and repeat.
+
+    The highly stratified and marginal models hold out whole centers, and the others a fifth of
+    each center. Standardization, censoring weights, adaptive weights, the grid and the choice of λ
+    are redone on each split's training rows. A formula's levels and knots are set once, from the
+    covariates of all rows; they involve no outcome.
+
+    Args:
+        X, time, status, center: As in `fit`.
+        horizon: The prediction error is averaged from 0 to this time, and left out without one.
+        splits: How many. A longer run begins with the splits of a shorter one.
+        seed: With the centers and any `counts`, it fixes the splits.
+        **arguments: Any others of `fit`.
+
+    Returns:
+        Each split's C-index, D-index, prediction error and coefficients, and their summaries.
+
+    Raises:
+        InputError: If the data or an argument cannot be used, or no split can be measured.
+    """
+    check_count("splits", splits, 1)
+    check_count("seed", seed, 0)
+    cohort, plan, plan_for, criterion = pose(X, time, status, center, **arguments)
+    if plan.options.distributed:
+        raise InputError("validate needs all rows in one process. Drop distributed=True.")
+    horizon = None if horizon is None else _read_horizon(horizon, cohort, plan)
+    drawn = Splits.of(cohort, plan.model, seed)
+    quiet = replace(plan.options, progress=False)
+    with jax.enable_x64(True):
+        # Only the padded size is taken from all rows. Even the columns to leave out are found
+        # again in each split, since risk sets decide some of them.
+        whole = prepare(cohort, plan)
+        with warnings.catch_warnings(record=True) as known:
+            warnings.simplefilter("always")
+            notices.about_data(whole)
+        notices.about_data(whole)
+        shape, rows = whole.shape, power_of_two(drawn.most_rows(splits) + 1, _LEAST_REFIT)
+        # The whole shape is the one known to divide among several devices.
+        smaller = rows < shape.rows and plan.options.devices is None
+        refit_shape = Shape(rows, rows) if smaller else shape
+        del whole
+        task = _Task(partial(plan_for, options=quiet), criterion, horizon, shape, refit_shape)
+        results = [
+            task.run(*drawn.divide(cohort, split))
+            for split in track(range(splits), "splits", plan.options.progress)
+        ]
+    notes = _report(results, {str(warning.message) for warning in known})
+    measures, nothing = MEASURES[: 2 + (horizon is not None)], np.full(len(plan.names), np.nan)
+    return Validation(
+        model=plan.model,
+        penalty=None if plan.penalty is None else repr(plan.penalty),
+        names=plan.names,
+        horizon=horizon,
+        coef=np.array([nothing if result.coef is None else result.coef for result in results]),
+        lambdas=np.array([result.lambda_ for result in results]),
+        _values=np.array([[r.values.get(name, np.nan) for name in measures] for r in results]),
+        _groups=plan.groups,
+        _group_names=plan.group_names,
+        _notes=notes,
+        _splits=drawn,
+    )
+
+
+def _read_horizon(given: Any, cohort: Cohort, plan: Plan) -> float:
+    if plan.model == "highly_stratified":
+        raise InputError(
+            "The highly stratified model has no baseline hazard, so it has no prediction error. "
+            "Drop horizon= to get the C-index and the D-index."
+        )
+    if np.size(given) != 1:
+        raise InputError(f"horizon must be one time, not {given!r}.")
+    try:
+        horizon, last = float(read_times(cohort.schema, given)[0]), cohort.time.max()
+    except InputError as error:
+        raise InputError(f"In horizon: {error}") from None
+    if not 0 < horizon <= last:
+        raise InputError(
+            f"horizon must be above 0 and within the follow-up, which ends at {last:g}; got "
+            f"{horizon:g}."
+        )
+    if cohort.censoring_covariates is not None:
+        warn(
+            "The prediction error weights rows by one Kaplan-Meier curve, not by the Cox model of "
+            "censoring, so it is biased if censoring depends strongly on the covariates. "
+            "censoring=jaxpsh.KaplanMeier(by=...) applies to both."
+        )
+    return horizon
+
+
+@dataclass
+class _Result:
+    """One split. `values` and `failures` are by measure; the latter may have "fit" instead."""
+
+    coef: np.ndarray | None = None
+    lambda_: float = np.nan
+    values: dict[str, float] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+    caught: list[tuple[type[Warning], str]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Task:
+    """What all splits share. The two shapes are what keeps them on the same compiled programs."""
+
+    plan_for: Callable[..., Plan]
+    criterion: Criterion
+    horizon: float | None
+    shape: Shape
+    refit_shape: Shape
+
+    def run(self, training: Cohort, test: Cohort) -> _Result:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = self._measure(training, test)
+        result.caught = list(dict.fromkeys((w.category, str(w.message)) for w in caught))
+        return result
+
+    def _measure(self, training: Cohort, test: Cohort) -> _Result:
+        try:
+            problem, fit = self._train(training)
+            risk = held_out.risk(fit, problem, test)
+        except InputError as error:
+            return _Result(failures={"fit": str(error)})
+        measures = {
+            "c_index": partial(held_out.c_index, risk, test, problem.plan),
+            "d_index": partial(held_out.d_index, risk, test, problem.plan, self.refit_shape),
+        }
+        if self.horizon is not None:
+            error_of = held_out.prediction_error
+            measures["prediction_error"] = partial(error_of, fit, problem, test, self.horizon)
+        result = _Result(fit.coef.copy(), fit.lambda_)
+        for name, measure in measures.items():
+            try:
+                result.values[name] = measure()
+            except InputError as error:
+                result.failures[name] = str(error)
+        return result
+
+    def _train(self, training: Cohort) -> tuple[Problem, Fit]:
+        if not np.any(training.status == 1):
+            raise InputError("No training row has the event of interest.")
+        # Planned again, because a time effect such as t − median(t) reads the event times.
+        problem = prepare(training, self.plan_for(training), self.shape)
+        notices.about_data(problem)
+        problem, trace = estimate(problem)
+        selection = self.criterion._select(problem, trace)
+        if not trace.converged[selection.chosen]:
+            raise InputError("The solver did not converge. Raise Options(max_iterations=...).")
+        # The frailties come with their standard errors, so that model has nothing to skip.
+        finish = conclude if problem.plan.model == "frailty" else _without_variance
+        return problem, finish(problem, trace, self.criterion, selection)
+
+
+def _without_variance(
+    problem: Problem, trace: Trace, criterion: Criterion, selection: Selection
+) -> Fit:
+    """As much of `conclude` as prediction and the warnings need."""
+    plan, scaling, chosen = problem.plan, problem.scaling, selection.chosen
+    coef, shrinkage = trace.coef[chosen], trace.shrinkage[chosen]
+    columns = inference.in_model(problem, coef, shrinkage)
+    free = columns[inference.unshrunk(problem, shrinkage[columns])]
+    infinite = scaling.order[held_out.infinite(problem, coef, free)]
+    path = Path(
+        lambdas=trace.lambdas,
+        coef=scaling.to_user(trace.coef),
+        log_likelihood=trace.log_likelihood,
+        df=selection.df,
+        criterion=selection.criterion,
+        converged=trace.converged,
+    )
+    covariance = np.broadcast_to(np.nan, (len(np.flatnonzero(path.coef[chosen])),) * 2)
+    notices.about_path(trace)
+    notices.about_estimates(problem, coef, inference.Uncertainty(covariance, infinite, free[:0]))
+    return Fit(
+        model=plan.model,
+        penalty=None,
+        criterion=type(criterion).__name__,
+        names=plan.names,
+        path=path,
+        _chosen=chosen,
+        _covariance=covariance,
+        _schema=problem.cohort.schema,
+        _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, np.zeros((0, 0))),
+        _baseline=inference.baseline(problem, coef),
+        _time_effects=plan.time_effects,
+    )
+
+
+def _report(results: list[_Result], known: set[str]) -> tuple[Note, ...]:
+    """Warn once for each kind of trouble, apart from the `known` messages, and list all of it."""
+    if not any(result.values for result in results):
+        reason = next(iter(results[0].failures.values()))
+        raise InputError(f"No split could be measured. In the first: {reason}")
+    notes: list[Note] = []
+    kinds: dict[str | type[Warning], dict[int, str]] = {}
+    for split, result in enumerate(results):
+        found: list[tuple[str | type[Warning], str]] = [*result.caught, *result.failures.items()]
+        for kind, message in (pair for pair in found if pair[1] not in known):
+            notes.append(Note(split, kind if isinstance(kind, str) else "warning", message))
+            kinds.setdefault(kind, {}).setdefault(split, message)
+    for kind, messages in kinds.items():
+        split, message = next(iter(messages.items()))
+        some = f"{len(messages):,} of {len(results):,} splits"
+        example = f"; see .notes. In split {split}: {message}"
+        if isinstance(kind, str):
+            warn(f"{some} have no {kind}, and are left out of the summary{example}")
+        else:
+            warn(f"{some} gave warnings{example}", kind)
+    return tuple(notes)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpsh.inputs import check_schema
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.records import Baseline, Frailty, TimeEffects
+from jaxpsh.results.records import Baseline, Frailty, Spread, TimeEffects
 
 MODELS = ("pooled", "stratified", "highly_stratified", "marginal", "frailty")
 
@@ -32,6 +32,8 @@ def check_fit(fit: Fit) -> None:
         _require(d == columns, "there are more names than columns")
     else:
         _check_time_effects(fit._time_effects, fit._baseline, columns, d - columns)
+    if fit._spread is not None:
+        _check_spread(fit._spread, fit)
 
 
 def _check_path(fit: Fit) -> None:
@@ -44,6 +46,7 @@ def _check_path(fit: Fit) -> None:
     _array(path.coef, "path.coef", (size, d))
     _require(np.all(path.lambdas >= 0), "a lambda is negative")
     _require(0 <= fit._chosen < size, "the chosen lambda is not on the path")
+    _require(fit._best is None or 0 <= fit._best < size, "the best lambda is not on the path")
     _require(np.isfinite(fit.coef).all(), "a coefficient is not finite")
     _array(fit._covariance, "the covariance", (int(np.count_nonzero(fit.coef)),) * 2)
     _require(not np.any(np.diag(fit._covariance) < 0), "a variance is negative")
@@ -63,6 +66,29 @@ def _check_baseline(baseline: Baseline, strata: int) -> None:
     _require(np.all((step > 0) | ((step == 0) & later)), "the baseline is out of order")
     within = (baseline.time >= 0) & (baseline.time <= baseline.follow_up[baseline.stratum])
     _require(within.all(), "the baseline has an event outside follow-up")
+
+
+def _check_spread(spread: Spread, fit: Fit) -> None:
+    baseline = fit._baseline
+    if baseline is None or fit._frailty is not None:
+        raise ValueError("the model cannot have intervals")
+    size, known = baseline.time.size, ~np.isnan(spread.variance)
+    for part in (spread.mean, spread.cross):
+        _array(part, "the intervals' terms", (size, len(fit._covariance)))
+        _require(np.isfinite(part).all(), "a term of the intervals is not finite")
+    _array(spread.variance, "the baseline's variance", (size,))
+    _require(not np.any(spread.variance < 0), "a variance is negative")
+    if spread.times is not None:
+        _array(spread.times, "the intervals' times", (spread.times.size,))
+        _require(np.all(spread.times >= 0), "a time of the intervals is negative")
+    varying = fit.coef[len(fit._schema.names) :].any()
+    _require(varying == (spread.pairs is not None), "the intervals do not suit the time effects")
+    if spread.pairs is not None:
+        pairs = int(np.sum(np.bincount(baseline.stratum[known]) ** 2))
+        _array(spread.pairs, "the jumps' covariance", (pairs,))
+        _require(np.isfinite(spread.pairs).all(), "the jumps' covariance is not finite")
+        resumed = known[1:] & ~known[:-1] & (np.diff(baseline.stratum) == 0)
+        _require(not resumed.any(), "the jumps' covariance has a gap")
 
 
 def _check_frailty(frailty: Frailty, centers: int) -> None:

@@ -10,8 +10,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpsh.inputs.cohort import Schema
-from jaxpsh.results import plots, prediction, printing, relative, tables
-from jaxpsh.results.records import Baseline, Frailty, Path, Recipe, Record, TimeEffects
+from jaxpsh.results import (
+    diagnostics,
+    intervals,
+    plots,
+    prediction,
+    printing,
+    relative,
+    tables,
+    training,
+)
+from jaxpsh.results.records import Baseline, Frailty, Path, Recipe, Record, Spread, TimeEffects
+from jaxpsh.results.training import Rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,6 +54,8 @@ class Fit(Record):
     _frailty: Frailty | None = None
     _left_out: tuple[str, ...] = ()  # constant or collinear columns, held at zero
     _infinite: tuple[str, ...] = ()  # columns whose estimate has no finite value
+    _best: int | None = None  # the row that the criterion chose, if `at` has left it
+    _spread: Spread | None = None  # from `with_intervals`
 
     @property
     def coef(self) -> np.ndarray:
@@ -141,6 +153,62 @@ class Fit(Record):
         """
         return prediction.predict_cif(self, X, times, center, new_center)
 
+    def predict_interval(
+        self, X: Any, times: Any, center: Any = None, level: float = 0.95
+    ) -> intervals.Interval:
+        """`predict_cif` as `estimate`, with pointwise `lower` and `upper`, each (rows, times).
+
+        It needs `with_intervals` first. The intervals cover the error in the baseline, the
+        coefficients and the censoring curve, and ignore any selection and the bias of shrinkage.
+        Before the first event `lower` is 0 and `upper` is NaN.
+        """
+        return intervals.predict_interval(self, X, times, center, level)
+
+    def with_intervals(
+        self,
+        X: Any,
+        time: Any = None,
+        status: Any = None,
+        center: Any = None,
+        *,
+        times: Any = None,
+        **row_arguments: Any,
+    ) -> Fit:
+        """A copy that can `predict_interval`, given the training data again as for `at`.
+
+        It still holds no patient rows, and can be saved. Each event time costs a pass over the
+        rows, so for large data give the `times` at which you will predict.
+        """
+        return intervals.with_intervals(self, Rows(X, time, status, center, row_arguments), times)
+
+    def at(
+        self,
+        lambda_: float,
+        X: Any,
+        time: Any = None,
+        status: Any = None,
+        center: Any = None,
+        **row_arguments: Any,
+    ) -> Fit:
+        """The whole fit at another λ of the path, with its standard errors and baseline.
+
+        A fit keeps no rows, so it needs the training data again, and checks that they
+        reproduce it.
+
+        Args:
+            lambda_: One of `path.lambdas`.
+            X: The frame or array that was fitted.
+            time, status, center: As in `jaxpsh.fit`. Any that named a column can be left out.
+            row_arguments: Likewise `weights`, `counts`, `entry` and `censoring`.
+        """
+        return training.at(self, lambda_, Rows(X, time, status, center, row_arguments))
+
+    def diagnose(
+        self, X: Any, time: Any = None, status: Any = None, center: Any = None, **row_arguments: Any
+    ) -> diagnostics.Diagnostics:
+        """Tests of proportional hazards, residuals and influence, given the data as for `at`."""
+        return diagnostics.diagnose(self, Rows(X, time, status, center, row_arguments))
+
     def risk_index(
         self, X: Any, reference: Any, terms: str | Sequence[str] | None = None
     ) -> np.ndarray:
@@ -172,10 +240,14 @@ class Fit(Record):
         *,
         new_center: bool = False,
         labels: Sequence[str] | None = None,
+        level: float | None = None,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot each row's predicted incidence, to the end of follow-up. See `predict_cif`."""
-        return plots.cif(self, X, center, new_center, labels, ax)
+        """Plot each row's predicted incidence, to the end of follow-up. See `predict_cif`.
+
+        A `level` such as 0.95 adds the bands of `predict_interval`.
+        """
+        return plots.cif(self, X, center, new_center, labels, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file for `jaxpsh.load`. A failed write leaves an old file whole."""

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxpsh.errors import InputError
 from jaxpsh.results.axes import axes, literal
+from jaxpsh.results.intervals import interval, require_spread
 from jaxpsh.results.prediction import incidence, read_rows, require_baseline
-from jaxpsh.results.tables import estimates
+from jaxpsh.results.tables import estimates, normal_quantile
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -104,10 +105,19 @@ def forest(fit: Fit, ax: Axes | None, level: float) -> Axes:
 
 
 def cif(
-    fit: Fit, X: Any, center: Any, new_center: bool, labels: Sequence[str] | None, ax: Axes | None
+    fit: Fit,
+    X: Any,
+    center: Any,
+    new_center: bool,
+    labels: Sequence[str] | None,
+    level: float | None,
+    ax: Axes | None,
 ) -> Axes:
     """See `Fit.plot_cif`."""
     baseline = require_baseline(fit)
+    if level is not None:
+        require_spread(fit)
+        normal_quantile(level)
     columns, codes = read_rows(fit, X, center, new_center)
     n = len(columns)
     if not 1 <= n <= MOST_CURVES:
@@ -127,16 +137,43 @@ def cif(
         curve = incidence(fit, columns[i : i + 1], times, codes[i : i + 1])[0]
         lines += ax.step(np.append(0, times), np.append(0, curve), where="post")
         lines[-1].set_label(literal(names[i]))
+        if level is not None:
+            _band(
+                fit, columns[i : i + 1], times, codes[i : i + 1], level, ax, lines[-1].get_color()
+            )
     if labels is not None or 1 < n <= 10:
         ax.legend(frameon=False)
-    column, unit, cause = fit._schema.roles.get("time"), fit._schema.time_unit, fit._schema.cause
-    ax.set_xlabel(literal(column or "Time") + (f" ({unit})" if unit else ""))
-    ax.set_ylabel(
-        "Cumulative incidence" + literal(f" of {cause}" if isinstance(cause, str) else "")
-    )
+    cause = literal(f" of {fit._schema.cause}" if isinstance(fit._schema.cause, str) else "")
+    bands = "" if level is None else f"\n(pointwise {100 * level:g}% intervals)"
+    ax.set_xlabel(time_label(fit))
+    ax.set_ylabel(f"Cumulative incidence{cause}{bands}")
     ax.set_xlim(left=0, auto=None)
     ax.set_ylim(bottom=0, auto=None)
     return ax
+
+
+def time_label(fit: Fit) -> str:
+    column, unit = fit._schema.roles.get("time"), fit._schema.time_unit
+    return literal(column or "Time") + (f" ({unit})" if unit else "")
+
+
+def _band(
+    fit: Fit,
+    row: np.ndarray,
+    times: np.ndarray,
+    code: np.ndarray,
+    level: float,
+    ax: Axes,
+    color: Any,
+) -> None:
+    """One curve's intervals: a band, or bars where only some times were prepared."""
+    prepared = require_spread(fit).times
+    times = times if prepared is None else prepared[prepared <= times[-1]]
+    _, (lower,), (upper,) = interval(fit, row, times, code, level)
+    if prepared is None:
+        ax.fill_between(times, lower, upper, step="post", color=color, alpha=0.18, linewidth=0)
+    else:
+        ax.vlines(times, lower, upper, color=color, alpha=0.6)
 
 
 def _lambda_axes(fit: Fit, ax: Axes | None, width: float = 6.4) -> Axes:
@@ -154,7 +191,8 @@ def _lambda_axes(fit: Fit, ax: Axes | None, width: float = 6.4) -> Axes:
     else:
         ax.set_xscale("symlog", linthresh=least, linscale=0.3)
     ax.set_xlim(1.1 * lambdas.max(), lambdas.min() - 0.09 * least)
-    ax.axvline(fit.lambda_, linestyle="--", label=f"chosen λ = {fit.lambda_:.3g}", **GUIDE)
+    how = "chosen" if fit._best is None else "requested"
+    ax.axvline(fit.lambda_, linestyle="--", label=f"{how} λ = {fit.lambda_:.3g}", **GUIDE)
     ax.set_xlabel("λ")
     return ax
 

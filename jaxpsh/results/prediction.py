@@ -90,6 +90,17 @@ def incidence(fit: Fit, columns: np.ndarray, times: np.ndarray, codes: np.ndarra
 
     `codes` are the rows' centers. `NEW_CENTER` averages over the frailty.
     """
+    result, frailty = log_hazard(fit, columns, times, codes), fit._frailty
+    for block in _blocks(len(columns), len(times)):
+        logs = result[block].copy()
+        result[block] = from_log_hazard(logs)
+        if frailty is not None and (new := codes[block] == NEW_CENTER).any():
+            result[block][new] = _over_frailty(logs[new], frailty.variance)
+    return result
+
+
+def log_hazard(fit: Fit, columns: np.ndarray, times: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The (n, T) log cumulative hazard; −∞ before the first event."""
     baseline, frailty = require_baseline(fit), fit._frailty
     eta = combine(columns, fit.coef[: columns.shape[1]])
     strata = codes if fit.model == "stratified" else np.zeros(len(columns), int)
@@ -104,12 +115,7 @@ def incidence(fit: Fit, columns: np.ndarray, times: np.ndarray, codes: np.ndarra
     for stratum, rows in zip(present, np.split(order, starts)[1:], strict=True):
         jumps = slice(*np.searchsorted(baseline.stratum, [stratum, stratum + 1]))
         result[rows] = _log_baseline(fit, jumps, columns, rows, times)
-
-    for block in _blocks(len(columns), len(times)):
-        log_hazard = result[block] + eta[block, None]
-        result[block] = _from_log_hazard(log_hazard)
-        if frailty is not None and (new := codes[block] == NEW_CENTER).any():
-            result[block][new] = _over_frailty(log_hazard[new], frailty.variance)
+    result += eta[:, None]
     return result
 
 
@@ -155,20 +161,20 @@ def _log_partial_sums(logs: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return sums[:, np.searchsorted(edges, lengths)]
 
 
-def _from_log_hazard(log_hazard: np.ndarray) -> np.ndarray:
-    return -np.expm1(-np.exp(np.minimum(log_hazard, 10)))  # exp(−e¹⁰) is 0 already
+def from_log_hazard(logs: np.ndarray) -> np.ndarray:
+    return -np.expm1(-np.exp(np.minimum(logs, 10)))  # exp(−e¹⁰) is 0 already
 
 
-def _over_frailty(log_hazard: np.ndarray, variance: float) -> np.ndarray:
+def _over_frailty(logs: np.ndarray, variance: float) -> np.ndarray:
     """The mean incidence over v ~ N(0, variance), by Gauss-Hermite quadrature."""
     from scipy.special import roots_hermitenorm
 
     # The integrand nears a step as the variance grows, and takes more nodes to follow.
     nodes, weights = roots_hermitenorm(int(min(16 + 48 * variance, 2000)))
-    weights, total = weights / weights.sum(), np.zeros_like(log_hazard)
+    weights, total = weights / weights.sum(), np.zeros_like(logs)
     for node, weight in zip(nodes, weights, strict=True):
         if weight > 1e-16:
-            total += weight * _from_log_hazard(log_hazard + node * np.sqrt(variance))
+            total += weight * from_log_hazard(logs + node * np.sqrt(variance))
     return np.minimum(total, 1)
 
 

@@ -68,6 +68,8 @@ def _facts(fit: Fit) -> list[str]:
     if fit.penalty:
         tried = len(fit.path.lambdas)
         how = f", chosen by {fit.criterion} from {tried:,} values" if tried > 1 else ""
+        if fit._best is not None:
+            how = f", set by at() ({fit.criterion} prefers {fit.path.lambdas[fit._best]:.4g})"
         facts.append(
             f"lambda = {fit.lambda_:.4g}{how}; "
             f"{len(fit.selected):,} of {_count(len(fit.names), 'column')} selected"

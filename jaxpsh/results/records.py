@@ -59,6 +59,27 @@ class Baseline(Record):
 
 
 @dataclass(frozen=True, eq=False)
+class Spread(Record):
+    """The sampling error of a baseline's T log jumps ℓ at fixed β, for s selected coefficients.
+
+    Attributes:
+        mean: (T, s) each column's mean over the risk set, which is −∂ℓ/∂β.
+        cross: (T, s) the covariance of ℓ and β.
+        variance: (T,) that of log Λ₀ at each jump, or with `pairs` that of ℓ itself. It is NaN
+            at a jump that `times` do not need.
+        pairs: With time effects, each stratum's covariance of the ℓ that have a variance,
+            flattened and joined.
+        times: Those that were asked for; None for all.
+    """
+
+    mean: np.ndarray
+    cross: np.ndarray
+    variance: np.ndarray
+    pairs: np.ndarray | None = None
+    times: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class TimeEffects(Record):
     """The last q coefficients, each of which multiplies a design column by a function of time.
 

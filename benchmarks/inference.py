@@ -1,0 +1,125 @@
+"""Simulate the test of proportional hazards, the intervals for incidence, and Cox censoring.
+
+Run as `python -m benchmarks.inference`. Every figure is followed by its Monte Carlo error.
+"""
+
+import time as clock
+
+import numpy as np
+
+import jaxpsh
+
+BETA = np.array([0.5, -0.5, 0.0])
+CHANGE = 0.4  # the time at which a late effect starts, near the median event
+CENTER_SIZE, STABLE = 5, 0.7
+PATIENTS, TIMES = np.array([[0.0, 0.0, 0.0], [1.0, 0.0, 1.0]]), np.array([0.3, 1.0])
+
+
+def baseline(t):
+    """Λ₀ of a row of zeros, which 60% of such rows reach with an event."""
+    return -np.log1p(0.6 * np.expm1(-t))
+
+
+def draw(rng, rows, model="pooled", late_effect=BETA[0], censoring_effect=0.0):
+    """X, time, status and center, under which `model` holds with coefficients BETA.
+
+    The first column's effect becomes `late_effect` at CHANGE. Where the center is the unit, its
+    rows share a positive stable frailty and half of each covariate's variance.
+    """
+    X, center, scale = rng.normal(size=(rows, 3)), np.arange(rows) % 2, 1.0
+    exposure = rng.exponential(size=rows)
+    if model == "stratified":
+        scale = 1 + center / 2
+    elif model != "pooled":
+        center, count = np.arange(rows) // CENTER_SIZE, -(-rows // CENTER_SIZE)
+        X = (X + rng.normal(size=(count, 3))[center]) / np.sqrt(2)
+        # Kanter's frailty. The power leaves each exposure a unit exponential in the margin; without
+        # it hazards are proportional within a center instead.
+        u, e = rng.uniform(0, np.pi, count), rng.exponential(size=count)
+        frailty = np.sin(STABLE * u) / np.sin(u) ** (1 / STABLE)
+        frailty *= (np.sin((1 - STABLE) * u) / e) ** (1 / STABLE - 1)
+        exposure = (exposure / frailty[center]) ** (STABLE if model == "marginal" else 1)
+
+    early = scale * np.exp(X @ BETA)
+    late, by_change = early * np.exp((late_effect - BETA[0]) * X[:, 0]), baseline(CHANGE)
+    needed = np.minimum(exposure / early, by_change)
+    needed += np.maximum(exposure - early * by_change, 0) / late
+    share = -np.expm1(-needed) / 0.6
+    event = share < 1
+    time = np.where(event, -np.log1p(-share * event), rng.exponential(0.5, rows))
+    censoring = rng.exponential(2, rows) * np.exp(-censoring_effect * X[:, 0].clip(-1.5, 1.5))
+    return X, np.minimum(time, censoring), (2 - event) * (time < censoring), center
+
+
+def rejections(model, penalty, repeats, rows=500, late_effect=BETA[0]):
+    """(repeats, terms) whether the test rejects at 5%."""
+    rng, found = np.random.default_rng(1), []
+    for _ in range(repeats):
+        data = draw(rng, rows, model, late_effect)
+        # One LASSO fit that shrinks the effects by about half is the hardest case for the level.
+        fit = jaxpsh.fit(*data, model=model, penalty=penalty, lambdas=penalty and 0.08)
+        p = fit.diagnose(*data).proportionality["p"].to_numpy()
+        assert np.isfinite(p).all()
+        found.append(p < 0.05)
+    return np.array(found)
+
+
+def coverage(model, penalty, repeats, rows=500):
+    """(repeats, patients × times) whether the 95% interval holds the true incidence."""
+    rng, found = np.random.default_rng(2), []
+    for _ in range(repeats):
+        data = draw(rng, rows, model)
+        fit = jaxpsh.fit(*data, model=model, penalty=penalty)
+        found.append(_covers(fit.with_intervals(*data, times=TIMES)))
+    return np.array(found)
+
+
+def dependent_censoring(repeats, rows=500):
+    """By way of weighting: (repeats, 6) the first coefficient's error, then what is covered."""
+    rng, found = np.random.default_rng(3), {"Kaplan-Meier": [], "Cox": []}
+    for _ in range(repeats):
+        data = draw(rng, rows, censoring_effect=1.5)[:3]
+        for name, censoring in zip(
+            found, [None, jaxpsh.Cox(data[0][:, 0].clip(-1.5, 1.5))], strict=True
+        ):
+            fit = jaxpsh.fit(*data, penalty=None, censoring=censoring)
+            error = fit.coef[0] - BETA[0]
+            covered = _covers(fit.with_intervals(*data, times=TIMES, censoring=censoring))
+            found[name].append([error, abs(error) < 1.959964 * fit.se[0], *covered])
+    return {name: np.array(values, float) for name, values in found.items()}
+
+
+def _covers(fit):
+    truth = -np.expm1(-np.outer(np.exp(PATIENTS @ BETA), baseline(TIMES)))
+    _, lower, upper = fit.predict_interval(PATIENTS, TIMES, center=0)
+    return ((lower <= truth) & (truth <= upper)).ravel()
+
+
+def _percent(hits):
+    rates = np.atleast_1d(hits.mean(axis=0))
+    errors = np.sqrt(rates * (1 - rates) / len(hits))
+    return "  ".join(f"{100 * r:5.1f} ({100 * e:.1f})" for r, e in zip(rates, errors, strict=True))
+
+
+def main(repeats=500):
+    start = clock.process_time()
+    print(f"Rejections at 5%, of {repeats}: level for each term | power, of {repeats // 4}")
+    models = ["pooled", "stratified", "marginal", "highly_stratified"]
+    for model, penalty in [*((model, None) for model in models), ("pooled", "lasso")]:
+        level = rejections(model, penalty, repeats)
+        power = rejections(model, penalty, repeats // 4, late_effect=0.0)[:, 0]
+        print(f"{model:18}{penalty!s:6}{_percent(level)} | {_percent(power)}", flush=True)
+
+    print(f"\nCoverage of 95% intervals, of {repeats}: two patients, each at two times")
+    for model, penalty in [*((model, None) for model in models[:3]), ("pooled", "mcp")]:
+        print(f"{model:18}{penalty!s:6}{_percent(coverage(model, penalty, repeats))}", flush=True)
+
+    print(f"\nDependent censoring, of {repeats}: bias | coverage of the coefficient, the incidence")
+    for name, found in dependent_censoring(repeats).items():
+        bias = f"{found[:, 0].mean():+.3f} ({found[:, 0].std() / np.sqrt(repeats):.3f})"
+        print(f"{name:14}{bias} | {_percent(found[:, 1:])}")
+    print(f"\n{clock.process_time() - start:.0f} s of CPU")
+
+
+if __name__ == "__main__":
+    main()

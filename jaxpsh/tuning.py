@@ -87,7 +87,7 @@ def tune(
     """
     check_count("steps", steps, 1)
     task = _read(training, held_out, penalty, lam, penalty_weights, max_iterations)
-    labels = groups if groups is None else tuple(getattr(groups, "tolist", lambda: groups)())
+    labels = _labels(groups, len(task.weights))
     optimizer = _default_optimizer() if optimizer is None else optimizer
     zeros = {"lam": jnp.zeros_like(task.lam), "weights": jnp.zeros_like(task.weights)}
     logs = zeros if tune_weights else {"lam": zeros["lam"]}
@@ -148,6 +148,15 @@ def _pair(name: str, pair: Any) -> tuple[Array, core.RiskSets]:
     if not np.any(sets.event):
         raise InputError(f"{name} has no events of interest (status 1). Split the rows otherwise.")
     return X, sets
+
+
+def _labels(groups: Any, d: int) -> tuple[Hashable, ...] | None:
+    """Hashable, as they are static under `jit`."""
+    if groups is None:
+        return None
+    if len(groups) != d:
+        raise InputError(f"groups has {len(groups)} labels, but X has {d} columns.")
+    return tuple(groups.tolist() if hasattr(groups, "tolist") else groups)
 
 
 def _report_failure(step: int) -> None:

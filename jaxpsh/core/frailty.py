@@ -146,10 +146,11 @@ def expand(model: Profiled, coef: Array, selected: Array) -> Expansion:
     eye = jnp.eye(K, dtype=X.dtype)
     inverse, center_log_det = _sweep(eye + theta * among)
     response = dot(cross, inverse)
-    information = dot(X, weighted) - outer[:d, :d] - theta * dot(response, cross.T)
+    moments = dot(X, weighted)
+    information = moments - outer[:d, :d] - theta * dot(response, cross.T)
     information = (information + information.T) / 2
 
-    covariance, log_det = _invert(information, selected)
+    covariance, log_det = _invert(information, jnp.where(selected, jnp.diagonal(moments), 0))
     spill = dot(covariance, response)
     shared = dot(response.T, spill)
     between = theta * inverse + theta**2 * shared
@@ -227,12 +228,15 @@ def _sweep(matrix: Array) -> tuple[Array, Array]:
     return -swept, log_det
 
 
-def _invert(matrix: Array, selected: Array) -> tuple[Array, Array]:
-    """The inverse and log determinant over `selected`, less the directions that are collinear."""
-    diagonal = jnp.where(selected, jnp.diagonal(matrix), 0)
+def _invert(matrix: Array, diagonal: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant over the columns whose `diagonal`, their scale, is not 0.
+
+    Directions without information are left out: those that are collinear, and those whose
+    estimate is infinite, where the determinant's slope would be rounding error.
+    """
     scale = ratio(jnp.ones_like(diagonal), jnp.sqrt(diagonal.clip(0)))
     values, vectors = jnp.linalg.eigh(matrix * jnp.outer(scale, scale))
-    kept, vectors = values > 1e-11, vectors * scale[:, None]
+    kept, vectors = values > 1e-8, vectors * scale[:, None]
     inverse = dot(vectors * ratio(kept * 1.0, values)[None], vectors.T)
     logs = jnp.log(jnp.where(kept, values, 1)) + jnp.log(jnp.where(diagonal > 0, diagonal, 1))
     return inverse, jnp.sum(logs)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jaxpsh import InputError, metrics
-from jaxpsh.metrics.discrimination import _rankits
+from jaxpsh.metrics.discrimination import rankits
 from tests import reference
 from tests.metrics import brute
 
@@ -86,8 +86,8 @@ def test_d_index_drops_rows_of_weight_zero():
 def test_weighted_ranks_approach_those_of_repeated_rows():
     rng = np.random.default_rng(0)
     risk, counts = rng.integers(0, 8, 500), rng.integers(1, 5, 500)
-    repeated = _rankits(np.repeat(risk, counts), np.ones(counts.sum()))
-    assert np.repeat(_rankits(risk, counts), counts) == pytest.approx(repeated, abs=0.005)
+    repeated = rankits(np.repeat(risk, counts), np.ones(counts.sum()))
+    assert np.repeat(rankits(risk, counts), counts) == pytest.approx(repeated, abs=0.005)
 
 
 def test_no_comparable_pair_is_an_error():

@@ -14,7 +14,7 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/bench
+bench: .venv/bench $(if $(shell nvidia-smi -L 2>/dev/null | grep GPU),.venv/cuda)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: .venv/dev
@@ -24,6 +24,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 # A stamp for each set of extras, so that pip runs only when pyproject.toml changes.
-.venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+.venv/dev .venv/bench .venv/cuda: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(@F)]"
 	touch $@

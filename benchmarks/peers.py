@@ -34,7 +34,9 @@ def comprisk(problem):
 
     def run(rows, columns):
         model = PenalizedFineGrayRegression(penalty="lasso", lambdas=problem.lambdas)
-        return model.fit(problem.X[rows, columns], time=problem.time[rows], event=problem.status[rows])
+        return model.fit(
+            problem.X[rows, columns], time=problem.time[rows], event=problem.status[rows]
+        )
 
     run(slice(200), slice(4))  # its own compilation is not counted
     seconds = []

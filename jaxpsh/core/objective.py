@@ -31,7 +31,8 @@ class Moments(NamedTuple):
 
     Attributes:
         multiplier: (M, d) f(t) at each moment for a time effect, and 1 for any other column.
-        share: (M, T) how each event time interpolates between the moments.
+        share: (M, T) how each event time interpolates between the moments. A row of zeros is
+            padding, and is skipped.
     """
 
     multiplier: Array
@@ -85,8 +86,10 @@ class Design(NamedTuple):
 
         @jax.checkpoint
         def add(total: Array, moment: Moments) -> tuple[Array, None]:
-            sets = self.sets.emphasize(moment.share)
-            return total + function(moment.multiplier, sets, moment.share), None
+            def term() -> Array:
+                return function(moment.multiplier, self.sets.emphasize(moment.share), moment.share)
+
+            return total + lax.cond(moment.share.any(), term, lambda: jnp.zeros_like(total)), None
 
         one = jax.eval_shape(function, ones, self.sets, self.moments.share[0])
         return lax.scan(add, jnp.zeros(one.shape, one.dtype), self.moments)[0]

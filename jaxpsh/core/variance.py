@@ -1,9 +1,9 @@
 """The middle of the sandwich: how each row's case weight moves the score."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.arrays import dot, map_columns
@@ -12,10 +12,18 @@ from jaxpsh.core.objective import Design
 from jaxpsh.core.sets import Layout, RiskSets, weigh
 
 
-def influence(design: Design, layout: Layout, coef: Array, columns: Array, count: Any) -> Array:
+def influence(
+    design: Design,
+    layout: Layout,
+    coef: Array,
+    columns: Array,
+    count: Any,
+    by_unit: Callable[[Array], Array] = lambda phi: phi,
+) -> Array:
     """φ, the derivative of the score by each case weight, its effect on G included.
 
-    Returns (len(columns), n), at one reverse pass for each of the first `count` columns.
+    Returns (len(columns), n), at one reverse pass for each of the first `count` columns. The linear
+    map `by_unit` is applied to each column as it is made, which saves holding them twice.
     """
 
     def at_moment(f: Array, _: RiskSets, share: Any) -> Array:
@@ -27,14 +35,25 @@ def influence(design: Design, layout: Layout, coef: Array, columns: Array, count
             return jax.grad(partial_likelihood)(eta, sets)
 
         pull = jax.vjp(residuals, design.sets.weight)[1]
-        return map_columns(lambda j: pull(f[j] * design.X[j])[0], columns, eta.size, count)
+        return map_columns(lambda j: by_unit(pull(f[j] * design.X[j])[0]), columns, eta.size, count)
 
     return design.total(at_moment)
 
 
-def score_covariance(phi: Array, scale: Array, unit: Array | None, units: int) -> Array:
+def score_covariance(
+    design: Design,
+    layout: Layout,
+    coef: Array,
+    columns: Array,
+    count: Any,
+    scale: Array,
+    unit: Array | None,
+    units: int,
+) -> Array:
     """Σ φφᵀ over independent units: rows, each times its (n,) `scale`, or their sums by `unit`."""
-    phi = (phi * scale[None]).T
-    if unit is not None:
-        phi = jnp.zeros((units, phi.shape[1]), phi.dtype).at[unit].add(phi)
-    return dot(phi.T, phi)
+
+    def by_unit(phi: Array) -> Array:
+        return phi * scale if unit is None else jax.ops.segment_sum(phi * scale, unit, units)
+
+    phi = influence(design, layout, coef, columns, count, by_unit)
+    return dot(phi, phi.T)

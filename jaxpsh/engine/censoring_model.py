@@ -60,6 +60,6 @@ def fit_censoring(
     covariance[np.ix_(columns, columns)] = np.linalg.inv(matrix)
     middle = (log_risk.max() + log_risk.min()) / 2
     # exp(−Λeˣ) is bounded in the strip |Im x| < π/2, which sets Chebyshev's rate for every Λ.
-    curves = 8 * math.ceil(23 / math.asinh(math.pi / 2 / radius) / 8)
+    curves = 32 * math.ceil(23 / math.asinh(math.pi / 2 / radius) / 32)
     parts = map(problem.cast, (coef, covariance, middle, radius))
     return CoxCensoring._make([problem.design.X, *parts]), curves

@@ -13,7 +13,7 @@ from jaxpsh.engine import devices, programs
 from jaxpsh.engine.moments import FIRST_BANDWIDTH, interpolate
 from jaxpsh.engine.plan import Plan
 from jaxpsh.engine.processes import Shared, gather
-from jaxpsh.engine.shapes import Shape, bucket, pad, pad_layout
+from jaxpsh.engine.shapes import Shape, bucket, pad, pad_layout, power_of_two
 from jaxpsh.errors import InputError
 from jaxpsh.inputs.cohort import Cohort
 from jaxpsh.inputs.scaling import Scaling, standardize
@@ -147,7 +147,7 @@ def with_moments(problem: Problem, bandwidth: int) -> Problem:
     _, distinct, position = np.unique(times, return_index=True, return_inverse=True)
     values = time_values(problem, problem.event_rows[distinct]) / _time_scale(problem)
     chosen, weights = interpolate(values, bandwidth)
-    count = 8 * -(-len(chosen) // 8)
+    count = power_of_two(len(chosen), 64)
     multiplier = np.ones((count, len(problem.plan.names)))
     multiplier[: len(chosen), -values.shape[1] :] = values[chosen]
     share = np.zeros((count, problem.shape.bins))

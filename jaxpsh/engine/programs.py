@@ -17,6 +17,7 @@ from jaxpsh.penalties import Penalty
 
 weigh = program(sets.weigh)
 take = program(Design.take)
+score_covariance = program(variance.score_covariance, static=("units",))
 
 
 @partial(program, static=("strategy",))
@@ -50,18 +51,3 @@ def log_denominators(design: Design, coef: Array) -> Array:
 def entry_slope(penalty: Penalty, lambdas: Array) -> Array:
     """p′(0; λ), elementwise."""
     return penalty.slope(jnp.zeros_like(lambdas), lambdas)
-
-
-@partial(program, static=("units",))
-def score_covariance(
-    design: Design,
-    layout: sets.Layout,
-    coef: Array,
-    columns: Array,
-    count: Any,
-    scale: Array,
-    unit: Array | None,
-    units: int,
-) -> Array:
-    phi = variance.influence(design, layout, coef, columns, count)
-    return variance.score_covariance(phi, scale, unit, units)

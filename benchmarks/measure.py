@@ -1,0 +1,51 @@
+"""Clocks, fresh processes and tables."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+
+import jaxpsh
+
+
+def fit(problem, **arguments):
+    """A whole `fit` call, standard errors and baseline included."""
+    arguments = {"model": "pooled", "penalty": "lasso", "lambdas": problem.lambdas} | arguments
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxpsh.DataWarning)
+        result = jaxpsh.fit(problem.X, problem.time, problem.status, problem.center, **arguments)
+    if not result.path.converged.all():
+        raise RuntimeError(f"A timed fit did not converge: {arguments}")
+    return result
+
+
+def once(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def warm(call, repeats=5):
+    """The best of some runs after a first that compiles, as the peers are timed."""
+    call()
+    return min(once(call) for _ in range(repeats))
+
+
+def fresh(*arguments):
+    """Run `benchmarks.first_call` in a new process, with no compilation cache."""
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", "benchmarks.first_call", *map(str, arguments)]
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout)
+
+
+def seconds(value):
+    return f"{1000 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n")
+    for row in [header, ["---"] * len(header), *rows]:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

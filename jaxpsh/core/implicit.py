@@ -38,4 +38,6 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def _penalty_gradient(coef: Array, cost: Cost) -> Array:
     size = cost.groups.norm(coef)
-    return coef * jnp.where(size > 0, ratio(cost.slope(size), size), cost.bend(size))
+    # The derivatives of b / |b| cancel only to rounding, which a tiny b would magnify.
+    direction = jnp.where(cost.groups.size == 1, jnp.sign(coef), ratio(coef, size))
+    return jnp.where(size > 0, direction * cost.slope(size), coef * cost.bend(size))

@@ -135,6 +135,7 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
     notices.about_path(trace)
     notices.about_estimates(problem, coef, uncertainty)
     shrinkage = trace.shrinkage[:, np.argsort(problem.scaling.order)]
+    whole = round(problem.rows), problem.centers, round(problem.events)
     path = Path(
         lambdas=trace.lambdas,
         coef=problem.scaling.to_user(trace.coef),
@@ -157,6 +158,7 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
         _baseline=baseline,
         _frailty=effects,
         _time_effects=plan.time_effects,
+        _whole=whole if plan.options.distributed else None,
         _left_out=tuple(plan.names[j] for j in sorted(problem.scaling.left_out)),
         _infinite=tuple(plan.names[j] for j in sorted(uncertainty.infinite)),
     )

@@ -95,12 +95,12 @@ class CV:
         check_choice("rule", self.rule, ("min", "1se"))
 
     def _select(self, problem: Problem, trace: Trace) -> Selection:
-        fold = self._deal(problem) if np.ndim(self.folds) == 0 else self._given(problem)
-        events = np.bincount(fold, problem.weight * (problem.cohort.status == 1))
+        held = self._deal(problem) if np.ndim(self.folds) == 0 else self._given(problem)
+        events = held @ (problem.weight / held.sum(axis=0) * (problem.cohort.status == 1))
         if np.count_nonzero(events) < 2:
             raise InputError("Cross-validation needs events in two folds. Use criterion='bic'.")
         folds = track(range(len(events)), "folds", problem.plan.options.progress)
-        deviance = np.array([_deviance(problem, trace.lambdas, fold != k) for k in folds])
+        deviance = np.array([_deviance(problem, trace.lambdas, held[k]) for k in folds])
         criterion, k = deviance.sum(axis=0), len(events)
         # A fold's deviance grows with its events, so the spread is measured around that share.
         residual = deviance - np.outer(events / events.sum(), criterion)
@@ -114,22 +114,27 @@ class CV:
         return Selection(_degrees_of_freedom(problem, trace, "auto"), criterion, se, chosen)
 
     def _deal(self, problem: Problem) -> np.ndarray:
+        """(folds, n) how many of each row's patients each fold holds."""
         cohort, rng = problem.cohort, np.random.default_rng(self.seed)
         n, whole = len(cohort.time), MODELS[problem.plan.model].clustered
+        row = cohort.patients()
         center = np.zeros(n, int) if cohort.center is None else cohort.center
-        center = np.unique(center, return_inverse=True)[1]
-        units, kind = (problem.centers, "centers") if whole else (n, "rows")
+        center, status = np.unique(center, return_inverse=True)[1][row], cohort.status[row]
+        units, kind = (problem.centers, "centers") if whole else (len(row), "rows")
         if self.folds > units:
             raise InputError(f"CV(folds={self.folds}) has only {units} {kind}. Use fewer folds.")
         # Dealing like cards, in order of events or of status, balances the folds.
-        keys = [np.bincount(center, cohort.status == 1)] if whole else [center, cohort.status]
+        keys = [np.bincount(center, status == 1)] if whole else [center, status]
         hand = np.empty(units, int)
         hand[np.lexsort([rng.random(units), *keys])] = np.arange(units) % self.folds
-        return hand[center] if whole else hand
+        fold = hand[center] if whole else hand
+        return np.bincount(fold * n + row, minlength=self.folds * n).reshape(-1, n)
 
     def _given(self, problem: Problem) -> np.ndarray:
         cohort, labels = problem.cohort, np.asarray(self.folds)
-        if labels.shape != (cohort.schema.rows,) or np.any(labels != labels):
+        if labels.shape != (cohort.schema.rows,) or any(
+            x is None or x != x for x in labels.tolist()
+        ):
             raise InputError(
                 f"CV's folds needs a label, none missing, for each of the {cohort.schema.rows} "
                 f"rows; its shape is {labels.shape}."
@@ -142,7 +147,7 @@ class CV:
                     f"CV's folds split centers, which the {problem.plan.model} model treats as "
                     "units, so the criterion is optimistic. Give each center one fold."
                 )
-        return fold
+        return (fold == np.arange(fold.max() + 1)[:, None]) * np.bincount(cohort.patients())
 
 
 Criterion = AIC | BIC | CV
@@ -172,10 +177,13 @@ def _degrees_of_freedom(problem: Problem, trace: Trace, kind: str) -> np.ndarray
     return np.count_nonzero(trace.coef, axis=1).astype(float)
 
 
-def _deviance(problem: Problem, lambdas: np.ndarray, training: np.ndarray) -> np.ndarray:
+def _deviance(problem: Problem, lambdas: np.ndarray, held: np.ndarray) -> np.ndarray:
     """(L,) one fold's deviance; NaN where its fit did not converge or its path had ended."""
     plan = replace(problem.plan, options=replace(problem.plan.options, progress=False))
-    part = prepare(problem.cohort.take(training), plan, problem.shape, problem.scaling.left_out)
+    counts = np.bincount(problem.cohort.patients())
+    part = prepare(
+        problem.cohort.recount(counts - held), plan, problem.shape, problem.scaling.left_out
+    )
     part, trace = estimate(part, lambdas)
     coefs = problem.cast(problem.scaling.from_user(part.scaling.to_user(trace.coef)))
     if trace.frailty:
@@ -187,7 +195,7 @@ def _deviance(problem: Problem, lambdas: np.ndarray, training: np.ndarray) -> np
     else:
         whole = np.array([programs.log_likelihood(problem.design, coef) for coef in coefs], float)
         # The training rows' sampling weights were scaled to their own mean; undo that.
-        ratio = problem.weight[training].sum() / part.rows
+        ratio = problem.weight @ (1 - held / counts) / part.rows
         trained = ratio * (trace.log_likelihood - part.events * math.log(ratio))
     deviance = np.full(len(lambdas), np.nan)
     deviance[: len(coefs)] = np.where(trace.converged, -2 * (whole - trained), np.nan)

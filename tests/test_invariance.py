@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+import jaxpsh
 from tests import awkward
 from tests.dense import MODELS
 from tests.judge import fit
@@ -73,3 +74,11 @@ def test_only_the_ratios_of_sampling_weights_matter(model):
     assert_same(fit(data, model=model, weights=1e6 * weights), expected)
     kept = SimpleNamespace(**{name: values[weights > 0] for name, values in vars(data).items()})
     assert_same(fit(kept, model=model, weights=weights[weights > 0]), expected)
+
+
+def test_counts_are_repeated_rows_in_cross_validation():
+    data = awkward.load("heavy_ties")
+    counts = np.random.default_rng(0).integers(0, 4, len(data.time))
+    repeated = SimpleNamespace(**{k: np.repeat(v, counts, axis=0) for k, v in vars(data).items()})
+    arguments = {"penalty": "lasso", "criterion": jaxpsh.CV()}
+    assert_same(fit(data, counts=counts, **arguments), fit(repeated, **arguments))

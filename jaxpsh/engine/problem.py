@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -181,5 +182,5 @@ def _censoring(
             f"KaplanMeier(by=...) has {curves:,} groups, and these data have room for "
             f"{_MOST_CURVE_CELLS // shape.bins:,}. Merge groups, or use censoring=jaxpsh.Cox(...)."
         )
-    group = pad(cohort.censoring_group.astype(np.int32), shape.rows)
+    group: Any = pad(cohort.censoring_group.astype(np.int32), shape.rows)
     return replace(censoring, group=group, curves=curves)

@@ -1,13 +1,13 @@
 """Random splits into four fifths and one. They see centers and counts, and never an outcome."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from jaxpsh.core.sets import MODELS
 from jaxpsh.errors import InputError
-from jaxpsh.inputs import Cohort, check_size
+from jaxpsh.inputs import Cohort
 
 PARTS = 5
 
@@ -33,11 +33,7 @@ class Splits:
 
     @classmethod
     def of(cls, cohort: Cohort, model: str, seed: int) -> Self:
-        n, whole = len(cohort.time), MODELS[model].clustered
-        row = np.arange(n)
-        if cohort.counts is not None:
-            check_size(int(cohort.counts.sum()), 4)
-            row = np.repeat(row, cohort.counts.astype(int))
+        row, whole = cohort.patients(), MODELS[model].clustered
         center = np.zeros(len(row), int) if cohort.center is None else cohort.center[row]
         if model == "stratified":
             # Holding out a center's only patient would leave no baseline to predict from.
@@ -75,10 +71,4 @@ class Splits:
     def divide(self, cohort: Cohort, split: int) -> tuple[Cohort, Cohort]:
         """The training rows and the held-out rows."""
         held = self.held_out(split)
-        if cohort.counts is None:
-            return cohort.take(np.flatnonzero(held == 0)), cohort.take(np.flatnonzero(held))
-        training, test = (
-            replace(cohort, counts=counts).take(np.flatnonzero(counts))
-            for counts in (cohort.counts - held, held.astype(float))
-        )
-        return training, test
+        return cohort.recount(np.bincount(cohort.patients()) - held), cohort.recount(held)

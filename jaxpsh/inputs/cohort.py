@@ -6,6 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxpsh.errors import InputError
+
+_MOST_PATIENTS = 10**8
+
 Label = str | int | float | bool
 
 
@@ -74,3 +78,20 @@ class Cohort:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         taken: dict[str, Any] = {k: v[rows] for k, v in values.items() if isinstance(v, np.ndarray)}
         return replace(self, **taken)
+
+    def patients(self) -> np.ndarray:
+        """The row of each patient: a row with a count is repeated that many times."""
+        rows = np.arange(len(self.time))
+        if self.counts is None:
+            return rows
+        if self.counts.sum() > _MOST_PATIENTS:
+            raise InputError(
+                f"counts adds up to {self.counts.sum():,.0f} patients, and at most "
+                f"{_MOST_PATIENTS:,} can be split at random. Use criterion='bic' on all of them."
+            )
+        return np.repeat(rows, self.counts.astype(int))
+
+    def recount(self, counts: np.ndarray) -> Self:
+        """The cohort with (n,) `counts` of each row's patients."""
+        cohort = self if self.counts is None else replace(self, counts=counts.astype(float))
+        return cohort.take(np.flatnonzero(counts))

@@ -56,6 +56,7 @@ class Fit(Record):
     _infinite: tuple[str, ...] = ()  # columns whose estimate has no finite value
     _best: int | None = None  # the row that the criterion chose, if `at` has left it
     _spread: Spread | None = None  # from `with_intervals`
+    _whole: tuple[int, int, int] | None = None  # rows, centers and events of all processes
 
     @property
     def coef(self) -> np.ndarray:

@@ -65,6 +65,9 @@ def _facts(fit: Fit) -> list[str]:
         where = _few([f"{name}: {count:,}" for name, count in schema.missing])
         size += f"; {_count(schema.dropped, 'row')} dropped for missing values ({where})"
     facts = [size, _outcomes(fit)]
+    if fit._whole is not None:
+        whole = map(_count, fit._whole, ("row", "center", "event"))
+        facts = [f"All processes: {', '.join(whole)}", f"This process: {size}", facts[1]]
     if fit.penalty:
         tried = len(fit.path.lambdas)
         how = f", chosen by {fit.criterion} from {tried:,} values" if tried > 1 else ""

@@ -49,14 +49,12 @@ def risk_index(fit: Fit, X: Any, reference: Any, terms: str | Iterable[str] | No
 
 
 def _columns_of(fit: Fit, terms: str | Iterable[str]) -> np.ndarray:
-    """Which coefficients the names stand for. A term outranks a group, and that a column."""
+    """Which coefficients the names stand for. A group that shares a column's name is meant whole."""
     groups = [fit._recipe.group_names[group] for group in fit._recipe.groups]
     meanings: dict[str, list[int]] = {}
     for labels in (fit.names, groups, fit._schema.terms):
-        found: dict[str, list[int]] = {}
         for j, label in enumerate(labels):
-            found.setdefault(label, []).append(j)
-        meanings |= found
+            meanings.setdefault(label, []).append(j)
     wanted = np.zeros(len(fit.names), bool)
     for term in [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms:
         if term not in meanings:

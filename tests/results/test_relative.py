@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
+import jaxpsh
 from jaxpsh import InputError
+from tests import awkward
 from tests.results import made
 
 X = np.array([[1.0, 0.0, 1.0], [3.0, 5.0, 0.0]])
@@ -54,3 +56,11 @@ def test_a_term_that_varies_in_time_is_refused():
 def test_bad_input_is_named(reference, terms, message):
     with pytest.raises(InputError, match=message):
         made.made().risk_index(X, reference, terms)
+
+
+def test_a_group_named_after_one_of_its_columns_is_used_whole():
+    data = awkward.load("heavy_ties")
+    groups = ["x0", "x0", "x2", "x3", "x4"]
+    fit = jaxpsh.fit(data.X, data.time, data.status, penalty=None, groups=groups)
+    index = fit.risk_index(np.ones((1, 5)), np.zeros((1, 5)), terms=["x0"])
+    np.testing.assert_allclose(index, np.exp(fit.coef[0] + fit.coef[1]))

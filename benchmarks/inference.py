@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxpsh
 
+MODELS = ["pooled", "stratified", "marginal", "highly_stratified"]
 BETA = np.array([0.5, -0.5, 0.0])
 CHANGE = 0.4  # the time at which a late effect starts, near the median event
 CENTER_SIZE, STABLE = 5, 0.7
@@ -101,24 +102,32 @@ def _percent(hits):
     return "  ".join(f"{100 * r:5.1f} ({100 * e:.1f})" for r, e in zip(rates, errors, strict=True))
 
 
-def main(repeats=500):
-    start = clock.process_time()
+def report_tests(repeats=500):
     print(f"Rejections at 5%, of {repeats}: level for each term | power, of {repeats // 4}")
-    models = ["pooled", "stratified", "marginal", "highly_stratified"]
-    for model, penalty in [*((model, None) for model in models), ("pooled", "lasso")]:
+    for model, penalty in [*((model, None) for model in MODELS), ("pooled", "lasso")]:
         level = rejections(model, penalty, repeats)
         power = rejections(model, penalty, repeats // 4, late_effect=0.0)[:, 0]
         print(f"{model:18}{penalty!s:6}{_percent(level)} | {_percent(power)}", flush=True)
 
-    print(f"\nCoverage of 95% intervals, of {repeats}: two patients, each at two times")
-    for model, penalty in [*((model, None) for model in models[:3]), ("pooled", "mcp")]:
+
+def report_coverage(repeats=500):
+    print(f"Coverage of 95% intervals, of {repeats}: two patients, each at two times")
+    for model, penalty in [*((model, None) for model in MODELS[:3]), ("pooled", "mcp")]:
         print(f"{model:18}{penalty!s:6}{_percent(coverage(model, penalty, repeats))}", flush=True)
 
-    print(f"\nDependent censoring, of {repeats}: bias | coverage of the coefficient, the incidence")
+
+def report_censoring(repeats=300):
+    print(f"Dependent censoring, of {repeats}: bias | coverage of the coefficient, the incidence")
     for name, found in dependent_censoring(repeats).items():
         bias = f"{found[:, 0].mean():+.3f} ({found[:, 0].std() / np.sqrt(repeats):.3f})"
         print(f"{name:14}{bias} | {_percent(found[:, 1:])}")
-    print(f"\n{clock.process_time() - start:.0f} s of CPU")
+
+
+def main():
+    for report in (report_tests, report_coverage, report_censoring):
+        start = clock.process_time()
+        report()
+        print(f"{clock.process_time() - start:.0f} s of CPU\n", flush=True)
 
 
 if __name__ == "__main__":

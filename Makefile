@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test lint bench paper docs
 
 demo: .venv/dev
 	$(BIN)/python examples/bone_marrow.py
@@ -19,6 +19,9 @@ bench: .venv/bench $(if $(shell nvidia-smi -L 2>/dev/null | grep GPU),.venv/cuda
 
 paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)
+
+docs: .venv/dev
+	$(BIN)/python docs/build_api.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""`make bench`, or `make bench ARGS="peers scale"` for some sections. Run nothing else meanwhile."""
+"""`make bench`, or `make bench ARGS="peers scale"` for a part. Run nothing else meanwhile."""
 
 import argparse
 import json

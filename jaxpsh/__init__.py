@@ -1,13 +1,14 @@
 """Penalized Fine-Gray regression for multi-center competing risks data."""
 
+import importlib
+
 from jaxpsh import core, datasets, metrics, penalties, simulate, tuning
 from jaxpsh.cache import enable_cache
 from jaxpsh.errors import ConvergenceWarning, DataWarning, InputError
 from jaxpsh.fitting import fit
 from jaxpsh.kdgfi import kdgfi
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options
-from jaxpsh.results.fit import Fit
-from jaxpsh.results.storage import load
+from jaxpsh.results.fit import Fit, load
 from jaxpsh.selection import AIC, BIC, CV
 from jaxpsh.validation import validate
 
@@ -37,3 +38,10 @@ __all__ = [
     "tuning",
     "validate",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # scikit-learn is an extra, and slow to import.
+    if name == "sklearn":
+        return importlib.import_module("jaxpsh.sklearn")
+    raise AttributeError(f"module 'jaxpsh' has no attribute {name!r}")

@@ -17,8 +17,8 @@ from jaxpsh.engine.processes import together
 from jaxpsh.errors import InputError, unknown
 from jaxpsh.inputs import Cohort
 from jaxpsh.options import Cox, KaplanMeier, Options
+from jaxpsh.records import Frailty, Path, Recipe
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.records import Frailty, Path, Recipe
 from jaxpsh.selection import Criterion, Selection, read_criterion
 
 

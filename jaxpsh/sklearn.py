@@ -9,7 +9,7 @@ try:
     from sklearn.utils.validation import check_is_fitted
 except ImportError as error:
     raise ImportError(
-        'jaxpsh.sklearn needs scikit-learn. Run: pip install "jaxpsh[sklearn]"'
+        'jaxpsh.sklearn needs scikit-learn. Run: pip install scikit-learn'
     ) from error
 
 from jaxpsh import fitting, metrics

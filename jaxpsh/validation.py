@@ -22,8 +22,8 @@ from jaxpsh.fitting import conclude, pose
 from jaxpsh.inputs import Cohort, read_times
 from jaxpsh.metrics import held_out
 from jaxpsh.options import check_count
+from jaxpsh.records import Path, Recipe
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.records import Path, Recipe
 from jaxpsh.results.validation import MEASURES, Note, Validation
 from jaxpsh.selection import Criterion, Selection
 

@@ -87,5 +87,5 @@ def test_y_needs_two_columns(data):
 def test_a_missing_scikit_learn_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     monkeypatch.delitem(sys.modules, "jaxpsh.sklearn")
-    with pytest.raises(ImportError, match=r'pip install "jaxpsh\[sklearn\]"'):
+    with pytest.raises(ImportError, match="pip install scikit-learn"):
         importlib.import_module("jaxpsh.sklearn")

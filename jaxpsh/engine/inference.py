@@ -10,7 +10,7 @@ from jaxpsh.engine import curvature, programs
 from jaxpsh.engine.problem import Problem, time_values
 from jaxpsh.engine.processes import gather
 from jaxpsh.engine.shapes import pad, power_of_two
-from jaxpsh.results.records import Baseline
+from jaxpsh.records import Baseline
 
 
 class Uncertainty(NamedTuple):

@@ -80,9 +80,7 @@ def follow(problem: Problem, weights: np.ndarray, lambdas: np.ndarray | None = N
     return descend(problem, cost, climber(problem, cost, plan.options), lambdas)
 
 
-def descend(
-    problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray | None
-) -> Trace:
+def descend(problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray | None) -> Trace:
     """Take `walker` down the grid. An automatic grid ends before the model saturates."""
     plan, most, stride = problem.plan, np.inf, walker.stride
     if isinstance(plan.lambdas, Grid):

@@ -13,7 +13,7 @@ from jaxpsh.errors import InputError, listing, unknown
 from jaxpsh.inputs.cohort import Cohort, Schema
 from jaxpsh.options import Grid, Options, check_choice
 from jaxpsh.penalties import Penalty
-from jaxpsh.results.records import TimeEffects
+from jaxpsh.records import TimeEffects
 
 _PENALTIES: dict[str, Callable[[], Penalty]] = {
     "lasso": penalties.Lasso,

@@ -13,7 +13,7 @@ from jaxpsh.engine.problem import Problem, time_values
 from jaxpsh.engine.progress import track
 from jaxpsh.engine.shapes import pad
 from jaxpsh.errors import InputError
-from jaxpsh.results.records import Baseline, Spread
+from jaxpsh.records import Baseline, Spread
 
 _jump_covariance = program(sensitivity.jump_covariance)
 _risk_set_means = program(sensitivity.risk_set_means)

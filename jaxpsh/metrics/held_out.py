@@ -88,7 +88,7 @@ def prediction_error(fit: Fit, training: Problem, test: Cohort, horizon: float) 
     """
     outcomes, times = _outcomes(test), np.linspace(0, horizon, _STEPS)
     codes, groups = _centers(training, test), test.censoring_group
-    prediction._warn_past_follow_up(fit, times, codes)
+    prediction.warn_past_follow_up(fit, times, codes)
     cif = prediction.incidence(fit, test.X, times, codes)
     try:
         return accuracy.prediction_error(cif, times, center=groups, **outcomes)

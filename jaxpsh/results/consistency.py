@@ -1,10 +1,16 @@
 """What must hold among the parts of a fit, for one read from a file to be safe to use."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from jaxpsh.inputs import check_schema
-from jaxpsh.results.fit import Fit
-from jaxpsh.results.records import Baseline, Frailty, Spread, TimeEffects
+from jaxpsh.records import Baseline, Frailty, Spread, TimeEffects
+
+if TYPE_CHECKING:
+    from jaxpsh.results.fit import Fit
 
 MODELS = ("pooled", "stratified", "highly_stratified", "marginal", "frailty")
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpsh.inputs.cohort import Schema
+from jaxpsh.records import Baseline, Frailty, Path, Recipe, Record, Spread, TimeEffects
 from jaxpsh.results import (
     diagnostics,
     intervals,
@@ -17,10 +18,10 @@ from jaxpsh.results import (
     prediction,
     printing,
     relative,
+    storage,
     tables,
     training,
 )
-from jaxpsh.results.records import Baseline, Frailty, Path, Recipe, Record, Spread, TimeEffects
 from jaxpsh.results.training import Rows
 
 if TYPE_CHECKING:
@@ -252,9 +253,7 @@ class Fit(Record):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file for `jaxpsh.load`. A failed write leaves an old file whole."""
-        from jaxpsh.results.storage import save  # which imports this module
-
-        save(self, path)
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return printing.as_text(self)
@@ -268,3 +267,12 @@ class Fit(Record):
         for part in [self, *state.values()]:
             if isinstance(part, Record):
                 Record.__post_init__(part)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit written by `Fit.save`.
+
+    Raises:
+        InputError: The file is not a saved fit, or is damaged, too large or from a newer jaxpsh.
+    """
+    return storage.load(path, Fit)

@@ -22,8 +22,8 @@ from jaxpsh.results.tables import normal_quantile
 from jaxpsh.results.training import Rows, rebuilt
 
 if TYPE_CHECKING:
+    from jaxpsh.records import Spread
     from jaxpsh.results.fit import Fit
-    from jaxpsh.results.records import Spread
 
 
 class Interval(NamedTuple):
@@ -68,7 +68,7 @@ def predict_interval(fit: Fit, X: Any, times: Any, center: Any, level: float) ->
     times = read_times(fit._schema, times)
     columns, codes = prediction.read_rows(fit, X, center, False)
     result = interval(fit, columns, times, codes, level)
-    prediction._warn_past_follow_up(fit, times, codes)
+    prediction.warn_past_follow_up(fit, times, codes)
     return result
 
 

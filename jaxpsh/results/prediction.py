@@ -11,8 +11,8 @@ from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inputs import center_codes, design, read_times
 
 if TYPE_CHECKING:
+    from jaxpsh.records import Baseline
     from jaxpsh.results.fit import Fit
-    from jaxpsh.results.records import Baseline
 
 BLOCK = 2**18  # numbers in a temporary array: 2 MB, which stays in the cache
 NEW_CENTER = -1
@@ -59,7 +59,7 @@ def predict_cif(fit: Fit, X: Any, times: Any, center: Any, new_center: bool) -> 
     require_baseline(fit)
     times = read_times(fit._schema, times)
     columns, codes = read_rows(fit, X, center, new_center)
-    _warn_past_follow_up(fit, times, codes)
+    warn_past_follow_up(fit, times, codes)
     return incidence(fit, columns, times, codes)
 
 
@@ -178,7 +178,7 @@ def _over_frailty(logs: np.ndarray, variance: float) -> np.ndarray:
     return np.minimum(total, 1)
 
 
-def _warn_past_follow_up(fit: Fit, times: np.ndarray, codes: np.ndarray) -> None:
+def warn_past_follow_up(fit: Fit, times: np.ndarray, codes: np.ndarray) -> None:
     follow_up, last = require_baseline(fit).follow_up, times.max(initial=0)
     strata = np.unique(codes) if fit.model == "stratified" else np.zeros(1, int)
     short = strata[follow_up[strata] < last]

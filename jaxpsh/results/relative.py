@@ -49,7 +49,7 @@ def risk_index(fit: Fit, X: Any, reference: Any, terms: str | Iterable[str] | No
 
 
 def _columns_of(fit: Fit, terms: str | Iterable[str]) -> np.ndarray:
-    """Which coefficients the names stand for. A group that shares a column's name is meant whole."""
+    """Which coefficients the names stand for. A group named after a column is meant whole."""
     groups = [fit._recipe.group_names[group] for group in fit._recipe.groups]
     meanings: dict[str, list[int]] = {}
     for labels in (fit.names, groups, fit._schema.terms):

@@ -4,6 +4,8 @@ A file is a preamble, the fit as JSON, the arrays' bytes, and a SHA-256 of all t
 compressed, so loading cannot take much more memory than the file's size.
 """
 
+from __future__ import annotations
+
 import hashlib
 import json
 import os
@@ -11,11 +13,14 @@ import secrets
 import stat
 import struct
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxpsh.errors import InputError
 from jaxpsh.results.codec import UnknownFieldError, decode, encode
 from jaxpsh.results.consistency import check_fit
-from jaxpsh.results.fit import Fit
+
+if TYPE_CHECKING:
+    from jaxpsh.results.fit import Fit
 
 MAGIC = b"\x89JAXPSH\n"
 VERSION = 1
@@ -42,19 +47,15 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             "Fit fewer columns or fewer values of lambda."
         )
     try:
-        _rebuild(text, bytes(arrays))  # Today's error is cheaper than a file that never loads.
+        _rebuild(text, bytes(arrays), type(fit))  # or the file would never load
     except ValueError as error:
         raise InputError(f"This fit cannot be saved: {error}.") from None
     preamble = PREAMBLE.pack(MAGIC, VERSION, len(text), len(arrays))
     _write_atomically(target, [preamble, text, arrays, _checksum(preamble, text, arrays)])
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit written by `Fit.save`.
-
-    Raises:
-        InputError: The file is not a saved fit, or is damaged, too large or from a newer jaxpsh.
-    """
+def load(path: str | os.PathLike[str], kind: type[Fit]) -> Fit:
+    """See `jaxpsh.load`."""
     source = _as_path(path)
     name = repr(str(source))
     foreign = f"{name} is not a saved jaxpsh fit. Load a file written by Fit.save()."
@@ -86,15 +87,15 @@ def load(path: str | os.PathLike[str]) -> Fit:
         if version < 1 or file.read(CHECKSUM_BYTES) != _checksum(preamble, text, arrays):
             raise damaged("its checksum does not match")
     try:
-        return _rebuild(text, arrays)
+        return _rebuild(text, arrays, kind)
     except UnknownFieldError as error:
         raise newer(error) from None
     except (ValueError, OverflowError, RecursionError) as error:
         raise damaged(str(error)[:300].rstrip(".")) from None
 
 
-def _rebuild(text: bytes, arrays: bytes) -> Fit:
-    fit: Fit = decode(json.loads(text), Fit, arrays, "fit")
+def _rebuild(text: bytes, arrays: bytes, kind: type[Fit]) -> Fit:
+    fit: Fit = decode(json.loads(text), kind, arrays, "fit")
     check_fit(fit)
     return fit
 

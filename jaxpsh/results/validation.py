@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxpsh.errors import InputError
+from jaxpsh.records import Record
 from jaxpsh.results.printing import WIDTH
-from jaxpsh.results.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpsh.inputs.cohort import Schema
+from jaxpsh.records import Baseline, Frailty, Path, Recipe, TimeEffects
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.records import Baseline, Frailty, Path, Recipe, TimeEffects
 
 TIMES = np.array([1.0, 2.0, 4.0])
 JUMPS = np.array([0.1, 0.2, 0.3])

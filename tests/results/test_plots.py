@@ -94,5 +94,5 @@ def test_without_axes_a_figure_is_made():
 
 def test_a_missing_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
-    with pytest.raises(ImportError, match=r'pip install "jaxpsh\[plot\]"'):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         made.made().plot_forest()

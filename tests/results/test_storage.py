@@ -5,6 +5,7 @@ import os
 import pickle
 import struct
 from dataclasses import FrozenInstanceError, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -149,18 +150,22 @@ def places(node):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ["arrays", "formula"])
+@pytest.mark.parametrize("kind", ["arrays", "formula", "intervals"])
 def test_an_edited_file_is_refused_or_usable(kind, path, request):
     """With the checksum made good, an edit gives an InputError or a fit that works."""
     fit, rows, center = FITS[-1], X, ["north", "south"]
     if kind == "formula":
         fit, center = request.getfixturevalue("formula_fit"), None
         rows = request.getfixturevalue("marrow").head(2)
+    if kind == "intervals":
+        fit, center = load(Path(__file__).parents[1] / "data/saved/1-stratified.jaxpsh"), None
+        rows = request.getfixturevalue("marrow").head(2)
     fit.save(path)
     original, arrays = unpack(path)
     junk = [None, True, -1, 0, 8, 10**400, 0.5, np.nan, "", "int", "pooled", [], [2], [[]], {}]
     rng, refused = np.random.default_rng(0), 0
-    for _ in range(400):
+    edits = 100 * int(os.environ.get("JAXPSH_DRAWS", "4"))
+    for _ in range(edits):
         header = copy.deepcopy(original)
         every = list(places(header))
         node, key = every[rng.integers(len(every))]
@@ -174,6 +179,8 @@ def test_an_edited_file_is_refused_or_usable(kind, path, request):
             repr(again), again.summary(), again.wald_tests(), again.baseline(), again.frailties
             cif = again.predict_cif(rows, [3], center)
             assert np.all((cif >= 0) & (cif <= 1))
+            if kind == "intervals":
+                again.predict_interval(rows, [180])
         except InputError:
             refused += 1
-    assert refused > 250
+    assert refused > 0.625 * edits

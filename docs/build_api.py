@@ -7,8 +7,8 @@ from pathlib import Path
 
 import jaxpsh
 import jaxpsh.sklearn
-from jaxpsh import records
-from jaxpsh.results import diagnostics, intervals, validation
+from jaxpsh import records, validation
+from jaxpsh.results import diagnostics, intervals
 
 MODULES = ["penalties", "metrics", "core", "tuning", "simulate", "datasets", "sklearn"]
 RETURNED = [records.Path, validation.Validation, diagnostics.Diagnostics, intervals.Interval]

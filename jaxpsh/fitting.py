@@ -14,9 +14,10 @@ from jaxpsh.engine.paths import Trace
 from jaxpsh.engine.plan import Plan, make_plan
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.processes import together
-from jaxpsh.errors import InputError, unknown
+from jaxpsh.errors import unknown
 from jaxpsh.inputs import Cohort
-from jaxpsh.options import Cox, KaplanMeier, Options
+from jaxpsh.inputs.columns import check_aligned
+from jaxpsh.options import Cox, KaplanMeier, Options, censoring_roles
 from jaxpsh.records import Frailty, Path, Recipe
 from jaxpsh.results.fit import Fit
 from jaxpsh.selection import Criterion, Selection, read_criterion
@@ -102,26 +103,26 @@ def pose(
     if strange := [name for name in given if name not in defaults]:
         raise unknown("argument", strange[0], defaults)
     given = defaults | given
-    censoring, chooser = given.pop("censoring"), read_criterion(given.pop("criterion"))
-    if not isinstance(censoring, KaplanMeier | Cox | None):
-        raise InputError(
-            f"censoring must be jaxpsh.KaplanMeier(by=...) or jaxpsh.Cox(...), not {censoring!r}."
-        )
+    censoring = censoring_roles(given.pop("censoring"))
+    chooser = read_criterion(given.pop("criterion"))
+    check_aligned({"X": X, "time": time, "folds": getattr(chooser, "folds", None)})
     about_rows = ("formula", "cause", "censored", "weights", "counts", "entry", "missing")
-    cohort = inputs.read(
-        *(X, time, status, center),
-        censoring_by=getattr(censoring, "by", None),
-        censoring_covariates=getattr(censoring, "covariates", None),
-        **{name: given.pop(name) for name in about_rows},
-    )
+    rows = censoring | {name: given.pop(name) for name in about_rows}
+    cohort = inputs.read(X, time, status, center, **rows)
     plan_for: Callable[..., Plan] = partial(make_plan, **given)
     plan = plan_for(cohort)
     inputs.check_centers(cohort, plan.model)
     return cohort, plan, plan_for, chooser
 
 
-def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Selection) -> Fit:
-    """Add the variance and the baseline at the chosen λ, and return to the user's scale."""
+def conclude(
+    problem: Problem,
+    trace: Trace,
+    criterion: Criterion,
+    selection: Selection,
+    variance: bool = True,
+) -> Fit:
+    """Add the baseline and any variance at the chosen λ, and return to the user's scale."""
     plan, chosen = problem.plan, selection.chosen
     coef = trace.coef[chosen]
     if trace.frailty:
@@ -130,9 +131,10 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
         baseline = inference.baseline(frailty.given_effects(problem, point), coef)
         effects = Frailty(point.variance, point.effect, point.se)
     else:
-        uncertainty = inference.sandwich(problem, coef, trace.shrinkage[chosen])
+        assess = inference.sandwich if variance else inference.without_variance
+        uncertainty = assess(problem, coef, trace.shrinkage[chosen])
         baseline, effects = inference.baseline(problem, coef), None
-    notices.about_path(trace)
+    notices.about_path(trace, chosen)
     notices.about_estimates(problem, coef, uncertainty)
     shrinkage = trace.shrinkage[:, np.argsort(problem.scaling.order)]
     whole = round(problem.rows), problem.centers, round(problem.events)
@@ -154,7 +156,9 @@ def conclude(problem: Problem, trace: Trace, criterion: Criterion, selection: Se
         _chosen=chosen,
         _covariance=uncertainty.covariance,
         _schema=problem.cohort.schema,
-        _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, shrinkage),
+        _recipe=Recipe(
+            plan.groups, plan.group_names, plan.standardize, shrinkage, problem.scaling.deviation
+        ),
         _baseline=baseline,
         _frailty=effects,
         _time_effects=plan.time_effects,

@@ -1,5 +1,6 @@
 """The small objects that `jaxpsh.fit` takes as arguments."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -17,6 +18,22 @@ def check_choice(kind: str, value: object, choices: tuple[object, ...]) -> None:
 def check_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def has_missing(labels: Iterable[object]) -> bool:
+    """Whether any label is None, NaN or one of pandas' own missing values."""
+    return not {"None", "nan", "<NA>", "NaT"}.isdisjoint(
+        str(x) for x in labels if not isinstance(x, str)
+    )
+
+
+def censoring_roles(censoring: object) -> dict[str, Any]:
+    """The per-row values in a `censoring` argument, under the names by which they are read."""
+    if not isinstance(censoring, KaplanMeier | Cox | None):
+        raise InputError(
+            f"censoring must be jaxpsh.KaplanMeier(by=...) or jaxpsh.Cox(...), not {censoring!r}."
+        )
+    return {f"censoring_{part}": getattr(censoring, part, None) for part in ("by", "covariates")}
 
 
 def _check_fraction(name: str, value: object) -> None:

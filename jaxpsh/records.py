@@ -121,9 +121,11 @@ class Recipe(Record):
         standardize: As passed to `fit`.
         shrinkage: (L, d) the diagonal of nA at each λ, on the standardized scale. It stands in
             for the penalty, which may be the user's own code.
+        deviation: (d,) each column's standard deviation; 0 for one that was left out.
     """
 
     groups: np.ndarray
     group_names: tuple[str, ...]
     standardize: bool
     shrinkage: np.ndarray
+    deviation: np.ndarray

@@ -13,7 +13,7 @@ from jaxpsh.engine.paths import Trace, only_shrinks
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.progress import track
 from jaxpsh.errors import InputError, warn
-from jaxpsh.options import check_choice, check_count
+from jaxpsh.options import check_choice, check_count, has_missing
 
 
 class Selection(NamedTuple):
@@ -106,8 +106,15 @@ class CV:
         residual = deviance - np.outer(events / events.sum(), criterion)
         se = np.sqrt(k / (k - 1) * np.sum(residual**2, axis=0))
         if np.isnan(criterion).all():
-            raise InputError("No λ converged in every fold. Use fewer folds, or criterion='bic'.")
+            raise InputError(
+                "No λ could be fitted in every fold. Use more folds, or criterion='bic'."
+            )
         chosen = _best(criterion, trace.converged)
+        if np.isnan(criterion[chosen + 1 : chosen + 2]).any():
+            warn(
+                "Cross-validation chose the smallest λ that every fold could fit, so a smaller one "
+                "may be better. The folds have too few events for more columns: use more folds."
+            )
         if self.rule == "1se":
             near = trace.converged & (criterion <= criterion[chosen] + se[chosen])
             chosen = int(np.argmax(near))
@@ -132,9 +139,7 @@ class CV:
 
     def _given(self, problem: Problem) -> np.ndarray:
         cohort, labels = problem.cohort, np.asarray(self.folds)
-        if labels.shape != (cohort.schema.rows,) or any(
-            x is None or x != x for x in labels.tolist()
-        ):
+        if labels.shape != (cohort.schema.rows,) or has_missing(labels):
             raise InputError(
                 f"CV's folds needs a label, none missing, for each of the {cohort.schema.rows} "
                 f"rows; its shape is {labels.shape}."
@@ -169,10 +174,8 @@ def _best(criterion: np.ndarray, converged: np.ndarray) -> int:
 
 def _degrees_of_freedom(problem: Problem, trace: Trace, kind: str) -> np.ndarray:
     if kind == "trace" or (kind == "auto" and only_shrinks(problem.plan.penalty)):
-        if trace.frailty:
-            fits = zip(trace.coef, trace.shrinkage, trace.frailty, strict=True)
-            return np.array([frailty.effective_df(problem, *fit) for fit in fits])
-        points = zip(trace.coef, trace.shrinkage, strict=True)
+        known: list[Any] = [point.information for point in trace.frailty]
+        points = zip(trace.coef, trace.shrinkage, known or [None] * len(trace.coef), strict=True)
         return np.array([curvature.effective_df(problem, *point) for point in points])
     return np.count_nonzero(trace.coef, axis=1).astype(float)
 

@@ -8,9 +8,7 @@ try:
     from sklearn.base import BaseEstimator
     from sklearn.utils.validation import check_is_fitted
 except ImportError as error:
-    raise ImportError(
-        'jaxpsh.sklearn needs scikit-learn. Run: pip install scikit-learn'
-    ) from error
+    raise ImportError("jaxpsh.sklearn needs scikit-learn. Run: pip install scikit-learn") from error
 
 from jaxpsh import fitting, metrics
 from jaxpsh.errors import InputError, listing

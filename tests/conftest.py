@@ -7,6 +7,8 @@ import tempfile
 import jax
 import pytest
 
+from jaxpsh.engine import compiling
+
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
@@ -15,6 +17,9 @@ def pytest_configure(config):
         os.environ[_CACHE] = folder = tempfile.mkdtemp(prefix="jaxpsh-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    # Unoptimized kernels give the same answers and compile sooner. Subprocesses keep the defaults.
+    compiling._QUICK_TO_COMPILE["xla_backend_optimization_level"] = 0
+    jax.config.update("jax_disable_most_optimizations", True)
     os.environ["MPLBACKEND"] = "Agg"
     jax.config.update("jax_num_cpu_devices", 2)  # only a test that asks for both uses the second
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])

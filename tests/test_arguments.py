@@ -1,6 +1,7 @@
 """A bad argument gets an error that names it and the way out."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxpsh
@@ -28,6 +29,14 @@ ROWS = {"X": DATA.X, "time": DATA.time, "status": DATA.status}
         ({"lambdas": [0.1, -1]}, "not negative"),
         ({"lambdas": []}, "flat list"),
         ({"groups": [1, 2]}, "each of the 5 design columns"),
+        ({"groups": [None, None, "g", "g", "g"]}, "not missing"),
+        ({"groups": {"x0": "g"}}, "not missing"),
+        ({"penalty": penalties.MCP(gamma=None)}, "must be numbers"),
+        ({"criterion": jaxpsh.CV([pd.NA, *[0, 1] * 59, 0])}, "none missing"),
+        (
+            {"time": pd.Series(DATA.time), "criterion": jaxpsh.CV(pd.Series(DATA.center)[::-1])},
+            "index of folds",
+        ),
         ({"penalty_weights": [1, 2]}, "2 values for 5"),
         ({"penalty_weights": {"x11": 0}}, "Did you mean 'x1'"),
         ({"penalty_weights": {"x1": np.nan}}, "finite"),
@@ -60,3 +69,23 @@ def test_refused(arguments, message):
 def test_settings_are_checked_where_they_are_made(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+def test_a_series_goes_by_name_unless_it_has_no_index_of_its_own():
+    expected = jaxpsh.fit(**ROWS, groups=[1, 1, 2, 3, 4], penalty_weights=[1, 1, 1, 1, 0])
+    groups = pd.Series({"x4": 4, "x3": 3, "x2": 2, "x1": 1, "x0": 1})
+    result = jaxpsh.fit(**ROWS, groups=groups, penalty_weights=pd.Series([1, 1, 1, 1, 0]))
+    np.testing.assert_array_equal(result.path.coef, expected.path.coef)
+
+
+def test_a_term_can_be_kept_in_under_other_groups():
+    result = jaxpsh.fit(
+        jaxpsh.datasets.bone_marrow(),
+        *("days", "outcome"),
+        formula="disease + age",
+        cause="relapse",
+        censored="censored",
+        groups=["a", "b", "c"],
+        penalty_weights={"disease": 0},
+    )
+    assert (result.path.coef[0] != 0).tolist() == [True, True, False]

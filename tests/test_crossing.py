@@ -94,8 +94,11 @@ def judge(data, ours, theirs):
     try:
         with np.errstate(all="raise", under="ignore"):
             dense = Dense(data.X, data.time, data.status, data.center, **theirs)
-            if ours["penalty"] == "alasso" and np.abs(dense.Z.std(axis=0) * dense.fit()).max() > 8:
-                return False
+            if ours["penalty"] == "alasso":
+                spread = dense.Z.std(axis=0)
+                information = dense.information(dense.fit()) / np.outer(spread, spread)
+                if np.linalg.eigvalsh(information)[0] < 1e-6:
+                    return False  # the first estimate is infinite, and ridge stands in for it
     except (ArithmeticError, np.linalg.LinAlgError):  # an estimate that it needs is infinite
         return False
     scale = {"standardize": ours.get("standardize", True)}

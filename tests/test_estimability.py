@@ -91,3 +91,20 @@ def test_a_continuous_column_that_orders_the_events():
     data.X[:, 1] = -np.argsort(np.argsort(data.time))
     with pytest.warns((DataWarning, jaxpsh.ConvergenceWarning), match="'x1'.* infinite"):
         fit(data, penalty=None)
+
+
+@pytest.mark.parametrize("model", ["highly_stratified", "marginal"])
+def test_a_column_that_one_of_many_centers_sets_apart(model):
+    data = jaxpsh.simulate.positive_stable(centers=25, size=10)
+    data.X[data.center != data.center[data.status == 1][0], 1] = 0
+    with pytest.warns(DataWarning, match="'x1' vary in fewer than five centers"):
+        result = fit(data, model=model, penalty=None)
+    assert np.flatnonzero(np.isnan(result.se)).tolist() == [1]
+
+
+def test_a_group_too_wide_for_the_events_is_not_passed_over_in_silence():
+    data = awkward.load("heavy_ties")
+    data.status[np.flatnonzero(data.status == 1)[8:]] = 2
+    with pytest.warns(DataWarning, match="more columns than half the events"):
+        result = fit(data, penalty="lasso", groups=list("aaaaa"))
+    assert result.selected == ()

@@ -1,9 +1,14 @@
 """Weights, censoring models, delayed entry and time effects, against the dense definition."""
 
+import copy
+
 import numpy as np
 import pytest
 
 import jaxpsh
+from jaxpsh import simulate
+from jaxpsh.engine import problem
+from jaxpsh.engine.shapes import Shape
 from tests import awkward
 from tests.dense import MODELS, Dense
 from tests.judge import fit, worst_violation
@@ -89,3 +94,26 @@ def test_a_strong_time_effect_is_interpolated_more_finely():
     dense = Dense(x, time, status, time_effects=[(0, np.abs)])
     assert result.coef[1] > 3
     np.testing.assert_allclose(result.coef, dense.fit(), atol=1e-6)
+
+
+@pytest.mark.parametrize("x", [15, 60])
+def test_a_late_entrant_with_a_huge_predictor_costs_no_digits(x):
+    data, entry = copy.deepcopy(DATA), ENTRY.copy()
+    last = np.argmax(data.time * (data.status == 1))
+    data.X[last, 0], entry[last] = x, data.time[last] - 0.5
+    result = fit(data, model="pooled", penalty=None, entry=entry)
+    dense = Dense(data.X, data.time, data.status, entry=entry)
+    assert result.converged
+    np.testing.assert_allclose(result.coef, dense.fit(), atol=1e-7)
+
+
+def test_cox_censoring_in_folds_of_data_with_few_bins(monkeypatch):
+    data = simulate.independent(230, 3, effects=[1])
+    arguments = {"penalty": "lasso", "lambdas": [0.1, 0.01], "criterion": jaxpsh.CV(2)}
+    monkeypatch.setattr(problem, "bucket", lambda rows: Shape(256, 1 + most_bins(rows)))
+    result = fit(data, censoring=jaxpsh.Cox(data.X[:, 1]), **arguments)
+    assert np.isfinite(result.path.criterion).all()
+
+
+def most_bins(layout):
+    return max(len(layout.events.joined), len(layout.censoring.exits.joined))

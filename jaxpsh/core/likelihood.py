@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxpsh.core.arrays import dot, working_dtype
 from jaxpsh.core.scans import running_max, running_sum
 from jaxpsh.core.sets import RiskSets
+from jaxpsh.core.spans import sum_over_spans
 from jaxpsh.core.timeline import tally
 
 
@@ -71,13 +72,12 @@ def _risk_set_sums(eta: Array, sets: RiskSets) -> tuple[Array, Array, Array]:
 
     # Competing rows are scaled as at their stratum's final bin, and are rescaled bin by bin.
     rescale = jnp.exp(jnp.minimum(shift[line.final] - shift, 0))
-    exits = tally(risk, line.last, size, sets.competing[:, None], 2)
-    change = exits[:, 0] + rescale * exits[:, 1]
-    if line.entered is not None:
-        at_entry = jnp.exp(jnp.minimum(shift[sets.anchor] - shift[line.entered], 0))
-        change -= tally(risk * at_entry, line.entered, size)[:, 0]
-    link = jnp.exp(jnp.where(line.joined, shift - jnp.roll(shift, 1), -jnp.inf))
-    followed = running_sum(change, link, reverse=True)
+    if line.entered is None:
+        exits = tally(risk, line.last, size, sets.competing[:, None], 2)
+        link = jnp.exp(jnp.where(line.joined, shift - jnp.roll(shift, 1), -jnp.inf))
+        followed = running_sum(exits[:, 0] + rescale * exits[:, 1], link, reverse=True)
+    else:
+        followed = sum_over_spans(risk, shift[sets.anchor], shift, line)
 
     curve = 0 if sets.curve is None else sets.curve
     arriving = tally(risk[:, None] * sets.linger, line.following, size, curve, curves)

@@ -82,8 +82,8 @@ def risk_sets(
         weights: (n,) case weights, which enter the censoring curve too. 0 removes a row.
         entry: (n,) times of delayed entry; 0 means followed from the start.
     """
-    if model not in MODELS:
-        raise ValueError(f"Unknown model {model!r}. The choices are {', '.join(MODELS)}.")
+    if model not in (choices := [name for name in MODELS if name != "frailty"]):
+        raise ValueError(f"jaxpsh.core has no model {model!r}. It has {', '.join(choices)}.")
     if center is None and MODELS[model].stratified:
         raise ValueError(f"The {model} model needs a center for each row.")
     given = [None if x is None else jnp.asarray(x) for x in (time, status, center, entry, weights)]

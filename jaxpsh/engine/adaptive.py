@@ -16,13 +16,14 @@ from jaxpsh.engine.problem import Problem
 from jaxpsh.penalties import AdaptiveLasso
 
 
-def penalty_weights(problem: Problem) -> np.ndarray:
-    """(d,) what multiplies √d_g λ for each of the solver's columns."""
+def penalty_weights(problem: Problem, first: np.ndarray | None = None) -> np.ndarray:
+    """(d,) what multiplies √d_g λ for each of the solver's columns, given any `first` estimate."""
     plan, groups = problem.plan, problem.scaling.groups
     weights = problem.scaling.arrange(plan.penalty_weights)
     if not isinstance(plan.penalty, AdaptiveLasso):
         return weights
-    sizes = np.sqrt(np.bincount(groups, _first_estimate(problem).astype(float) ** 2))
+    first = _first_estimate(problem) if first is None else first
+    sizes = np.sqrt(np.bincount(groups, first.astype(float) ** 2))
     return weights / np.maximum(sizes[groups], 1e-6 * sizes.max() or 1)
 
 
@@ -32,10 +33,8 @@ def _first_estimate(problem: Problem) -> np.ndarray:
     few = len(columns) < min(problem.events, MOST_COLUMNS)
     if few and not len(curvature.redundant(problem, columns)):
         trace = unpenalized(problem)
-        coef = trace.coef[0]
-        matrix = curvature.information(problem, coef, columns)
-        if trace.converged[0] and not len(curvature.diverging(problem, coef, columns, matrix)):
-            return coef
+        if trace.converged[0] and not len(curvature.diverging(problem, trace.coef[0], columns)):
+            return trace.coef[0]
     # This is the prior that gives independent standardized columns a predictor of variance 1.
     spread = np.where(problem.scaling.alive, problem.scaling.spread, 1)
     strength = len(columns) / problem.rows

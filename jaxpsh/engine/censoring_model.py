@@ -36,6 +36,8 @@ def fit_censoring(
         standardize=True,
         time_effects=None,
     )
+    # With the roles exchanged, the times of both kinds of event share one timeline.
+    shape = shape and Shape(shape.rows, shape.rows)
     problem = build(cohort, plan, shape=shape)
     # A redundant covariate changes no curve, so it goes without a warning.
     if len(extra := curvature.redundant(problem, np.flatnonzero(problem.scaling.alive))):

@@ -64,13 +64,15 @@ class Climber:
         stride: How many λ to pass to `advance` at a time.
     """
 
+    points = ()
+
     def __init__(
         self, objective: Objective, cost: Cost, options: Options, rows: int, start: Any = None
     ) -> None:
         d, on_cpu = len(cost.groups.first), jax.default_backend() == "cpu"
         self.objective, self.cost, self.dtype = objective, cost, np.dtype(options.dtype)
         solver = pick_solver(options.solver, d if cost.groups.factor.any() else 0, on_cpu)
-        limits = self.dtype.type(tolerance(options)), np.int32(options.max_iterations)
+        limits = self.dtype.type(tolerance(options)), np.int32(min(options.max_iterations, 2**30))
         self.control = Control(*limits, solver)
         self.state = start_at(np.zeros(d, self.dtype) if start is None else start)
         self.strategy = options.strategy
@@ -108,6 +110,8 @@ class ScreenedClimber:
     The set holds the non-zero groups and those nearest to entering. Every solution is checked
     against the score of all columns, and is redone with a larger set if a group outside fails.
     """
+
+    points = ()
 
     def __init__(self, design: Design, cost: Cost, options: Options) -> None:
         self.design, self.cost, self.options = design, cost, options

@@ -45,7 +45,7 @@ def redundant(problem: Problem, columns: np.ndarray) -> np.ndarray:
 
 def invert(problem: Problem, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A generalized inverse, and which columns have a part in a direction that it lacks."""
-    root = np.sqrt(np.maximum(np.diagonal(matrix), 1e-300))
+    root = np.sqrt(np.maximum(np.diagonal(matrix), 1e-60))
     values, vectors = np.linalg.eigh(np.clip(matrix / np.outer(root, root), -1, 1))
     kept = values > singular_below(problem) / 100
     scaled = vectors[:, kept] / root[:, None]
@@ -53,16 +53,19 @@ def invert(problem: Problem, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def diverging(
-    problem: Problem, coef: np.ndarray, columns: np.ndarray, matrix: np.ndarray
+    problem: Problem, coef: np.ndarray, columns: np.ndarray, matrix: np.ndarray | None = None
 ) -> np.ndarray:
     """Those of the unshrunk `columns`, whose information is `matrix`, with no finite estimate.
 
     On the way to infinity the score vanishes, so the solver stops. But the information vanishes
     with it, and Newton's next step still moves some linear predictor by about 1.
     """
+    if not len(columns):
+        return columns
+    matrix = information(problem, coef, columns) if matrix is None else matrix
     spread = problem.scaling.spread[columns]
     relative = matrix / np.outer(spread, spread) / problem.events
-    if not len(columns) or np.linalg.eigvalsh(relative)[0] > 1e-2:
+    if np.linalg.eigvalsh(relative)[0] > 1e-2:
         return columns[:0]
     score = np.asarray(programs.score(problem.objective, problem.cast(coef)), float)[columns]
     step = np.zeros(len(coef))
@@ -80,8 +83,15 @@ def diverging(
     return columns[found | (np.linalg.norm(vectors[:, gone], axis=1) > 0.05)]
 
 
-def effective_df(problem: Problem, coef: np.ndarray, shrinkage: np.ndarray) -> float:
-    """The paper's degrees of freedom: the trace of (I + nA)⁻¹ I over the non-zero columns."""
+def effective_df(
+    problem: Problem, coef: np.ndarray, shrinkage: np.ndarray, known: np.ndarray | None
+) -> float:
+    """The paper's degrees of freedom: the trace of (I + nA)⁻¹ I over the non-zero columns.
+
+    `known` is the (d, d) information of a model that supplies its own.
+    """
     columns = np.flatnonzero(coef)
-    matrix = information(problem, coef, columns)
+    matrix = (
+        information(problem, coef, columns) if known is None else known[np.ix_(columns, columns)]
+    )
     return float(np.sum(invert(problem, matrix + np.diag(shrinkage[columns]))[0] * matrix))

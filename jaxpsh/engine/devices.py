@@ -37,7 +37,7 @@ def by_rows(values: Any, devices: Sequence[Any]) -> Any:
 def place_layout(layout: Layout, devices: Sequence[Any]) -> Layout:
     """Split what has an entry per row. What has one per bin is copied wherever it is needed."""
     if not devices:
-        return jax.device_put(layout)
+        return layout  # a jitted call moves small NumPy arrays faster than device_put does
 
     def place(line: Timeline) -> Timeline:
         names = ("last", "before", "following", "entered")

@@ -56,4 +56,4 @@ def refine(problem: Problem, coefs: np.ndarray) -> tuple[Problem, np.ndarray]:
         spread = np.where(problem.scaling.alive, problem.scaling.spread, 1)
         return bool(np.max(np.abs(gap) / spread) / problem.rows < tolerance(problem.plan.options))
 
-    return finer, np.array([agrees(coef) for coef in coefs])
+    return finer, np.array([agrees(coef) for coef in coefs], bool)

@@ -5,17 +5,15 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxpsh.engine import adaptive, curvature, inference, programs
-from jaxpsh.engine.climbers import make_cost, tolerance
+from jaxpsh.engine import adaptive, curvature, inference, paths, programs
 from jaxpsh.engine.frailty_climber import FrailtyClimber, padded_centers
-from jaxpsh.engine.paths import FrailtyPoint, Trace, descend
+from jaxpsh.engine.paths import FrailtyPoint, Trace
 from jaxpsh.engine.plan import Plan
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.shapes import pad
 from jaxpsh.errors import InputError
 from jaxpsh.inputs.cohort import Cohort
-from jaxpsh.options import Grid
-from jaxpsh.penalties import AdaptiveLasso, Lasso
+from jaxpsh.penalties import AdaptiveLasso
 
 MOST_CENTERS, MOST_COLUMNS = 2048, 256
 _MOST_CELLS = 2**25  # in an array of event times × centers, of which several are held at once
@@ -58,43 +56,20 @@ def check(cohort: Cohort, plan: Plan) -> None:
 
 def follow(problem: Problem, lambdas: np.ndarray | None) -> Trace:
     """The plan's path, with θ estimated at each λ; `lambdas` fixes the values of its grid."""
-    plan = problem.plan
-    if plan.penalty is None:
-        return _unpenalized(problem)
-    if isinstance(plan.penalty, AdaptiveLasso):
-        cost = make_cost(problem, Lasso(), _adaptive_weights(problem))
-    else:
-        cost = make_cost(problem, plan.penalty, problem.scaling.arrange(plan.penalty_weights))
-    walker = FrailtyClimber(problem, cost, plan.options)
-    trace = descend(problem, cost, walker, lambdas)
-    first = int(isinstance(plan.lambdas, Grid))  # a grid is found from one fit above it
-    return replace(trace, frailty=tuple(walker.points[first : first + len(trace.lambdas)]))
+    first = _first_estimate(problem) if isinstance(problem.plan.penalty, AdaptiveLasso) else None
+    return paths.follow(problem, adaptive.penalty_weights(problem, first), lambdas, FrailtyClimber)
 
 
-def _unpenalized(problem: Problem) -> Trace:
-    options = problem.plan.options
-    if options.tolerance is None:
-        options = replace(options, tolerance=tolerance(options) / 100)
-    cost = make_cost(problem, Lasso(), np.zeros(len(problem.design.X)))
-    walker = FrailtyClimber(problem, cost, options)
-    trace = Trace.of(np.zeros(1), walker.advance(np.zeros(1)))
-    return replace(trace, frailty=tuple(walker.points))
-
-
-def _adaptive_weights(problem: Problem) -> np.ndarray:
-    """From the unpenalized frailty fit, or as in the pooled model where that does not exist."""
-    columns, groups = np.flatnonzero(problem.scaling.alive), problem.scaling.groups
-    if len(columns) < problem.events and not len(curvature.redundant(problem, columns)):
-        trace = _unpenalized(problem)
-        coef, point = trace.coef[0], trace.frailty[0]
-        matrix = point.information[np.ix_(columns, columns)]
-        if trace.converged[0] and not len(
-            curvature.diverging(given_effects(problem, point), coef, columns, matrix)
-        ):
-            sizes = np.sqrt(np.bincount(groups, coef**2))
-            weights = problem.scaling.arrange(problem.plan.penalty_weights)
-            return weights / np.maximum(sizes[groups], 1e-6 * sizes.max() or 1)
-    return adaptive.penalty_weights(problem)
+def _first_estimate(problem: Problem) -> np.ndarray | None:
+    """The unpenalized frailty fit, where that exists."""
+    columns = np.flatnonzero(problem.scaling.alive)
+    if len(columns) >= problem.events or len(curvature.redundant(problem, columns)):
+        return None
+    trace = paths.unpenalized(problem, FrailtyClimber)
+    coef, point = trace.coef[0], trace.frailty[0]
+    matrix, given = point.information[np.ix_(columns, columns)], given_effects(problem, point)
+    exists = trace.converged[0] and not len(curvature.diverging(given, coef, columns, matrix))
+    return coef if exists else None
 
 
 def given_effects(problem: Problem, point: FrailtyPoint) -> Problem:
@@ -127,14 +102,3 @@ def uncertainty(
     given = given_effects(problem, point)
     infinite = curvature.diverging(given, coef, columns[free], matrix[np.ix_(free, free)])
     return inference.on_user_scale(problem, coef, columns, covariance, infinite, columns[tangled])
-
-
-def effective_df(
-    problem: Problem, coef: np.ndarray, shrinkage: np.ndarray, point: FrailtyPoint
-) -> float:
-    """The trace of (I + nA)⁻¹ I over the non-zero columns, with v profiled out of I."""
-    columns = np.flatnonzero(coef)
-    matrix = point.information[np.ix_(columns, columns)]
-    return float(
-        np.sum(curvature.invert(problem, matrix + np.diag(shrinkage[columns]))[0] * matrix)
-    )

@@ -10,7 +10,10 @@ from jaxpsh.engine import curvature, programs
 from jaxpsh.engine.problem import Problem, time_values
 from jaxpsh.engine.processes import gather
 from jaxpsh.engine.shapes import pad, power_of_two
+from jaxpsh.inputs.limits import FEW_CENTERS
 from jaxpsh.records import Baseline
+
+_LEAST_CENTERS = 5
 
 
 class Uncertainty(NamedTuple):
@@ -19,6 +22,7 @@ class Uncertainty(NamedTuple):
     covariance: np.ndarray
     infinite: np.ndarray
     unidentified: np.ndarray
+    local: np.ndarray = np.zeros(0, int)  # set apart by too few centers
 
 
 def independent_units(problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
@@ -54,6 +58,37 @@ def sandwich(problem: Problem, coef: np.ndarray, shrinkage: np.ndarray) -> Uncer
     return on_user_scale(problem, coef, columns, covariance, infinite, columns[tangled])
 
 
+def without_variance(problem: Problem, coef: np.ndarray, shrinkage: np.ndarray) -> Uncertainty:
+    """Only which estimates are infinite, for a fit that is needed just to predict."""
+    columns = in_model(problem, coef, shrinkage)
+    infinite = curvature.diverging(problem, coef, columns[unshrunk(problem, shrinkage[columns])])
+    unknown = np.full((np.count_nonzero(problem.scaling.to_user(coef)),) * 2, np.nan)
+    return Uncertainty(unknown, problem.scaling.order[infinite], columns[:0])
+
+
+def _in_few_centers(problem: Problem, selected: np.ndarray) -> np.ndarray:
+    """The `selected` entries of β about which only a few of many independent centers speak.
+
+    The centers' scores sum to zero, so the sandwich of such a column is far too small. With few
+    centers in all, `check_centers` has already warned.
+    """
+    cohort, model, effects = problem.cohort, MODELS[problem.plan.model], problem.plan.time_effects
+    if not model.clustered or cohort.center is None or problem.centers < FEW_CENTERS:
+        return selected[:0]
+    source = np.r_[np.arange(cohort.X.shape[1]), [] if effects is None else effects.columns]
+    member = np.zeros(len(cohort.schema.centers), int)
+    member[cohort.center] = np.arange(len(cohort.center))
+
+    def few(j: int, rows: slice) -> bool:
+        values, center = cohort.X[:, int(source[j])], np.asarray(cohort.center)[rows]
+        usual = values[member[center]] if model.stratified else np.median(values[rows])
+        return len(np.unique(center[values[rows] != usual])) < _LEAST_CENTERS
+
+    # A sample of the rows clears nearly every column.
+    sample = slice(None, None, 1 + len(cohort.time) // 1000)
+    return selected[[few(j, sample) and few(j, slice(None)) for j in selected]]
+
+
 def on_user_scale(
     problem: Problem,
     coef: np.ndarray,
@@ -68,11 +103,12 @@ def on_user_scale(
     basis[np.arange(len(columns)), columns] = 1
     basis = problem.scaling.to_user(basis)[:, selected]
     covariance = basis.T @ covariance @ basis
-    lost = np.isin(selected, problem.scaling.order[np.r_[infinite, tangled]])
+    local = _in_few_centers(problem, selected)
+    lost = np.isin(selected, np.r_[problem.scaling.order[np.r_[infinite, tangled]], local])
     covariance[lost, :] = covariance[:, lost] = np.nan
     order = problem.scaling.order
     unidentified = order[np.setdiff1d(tangled, infinite)]
-    return Uncertainty((covariance + covariance.T) / 2, order[infinite], unidentified)
+    return Uncertainty((covariance + covariance.T) / 2, order[infinite], unidentified, local)
 
 
 def _score_covariance(problem: Problem, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -41,7 +41,13 @@ def _gaps(problem: Problem) -> np.ndarray:
     return np.unique(cohort.entry[rows[gap]])
 
 
-def about_path(trace: Trace) -> None:
+def about_path(trace: Trace, chosen: int) -> None:
+    if trace.saturated and chosen == len(trace.lambdas) - 1:
+        warn(
+            "The chosen λ is the last before the path would select more columns than half the "
+            "events, so the criterion had no minimum. Merge the levels of large factors, use "
+            "criterion='ebic' with many columns, or give lambdas= to go further."
+        )
     failed = trace.lambdas[~trace.converged]
     if not len(failed):
         return
@@ -75,6 +81,12 @@ def about_estimates(problem: Problem, coef: np.ndarray, uncertainty: Uncertainty
             f"The selected columns {listing(names[j] for j in sorted(uncertainty.unidentified))} "
             "are collinear, so their separate effects are arbitrary and have no standard error. "
             "Drop one of them."
+        )
+    if len(uncertainty.local):
+        warn(
+            f"{listing(names[j] for j in uncertainty.local)} vary in fewer than five centers, and "
+            f"so have no standard error under model={problem.plan.model!r}, which treats each "
+            "center as one observation. Drop them, or use model='stratified'."
         )
 
 

@@ -1,5 +1,6 @@
 """Follow the path: find the grid, and climb down it."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
@@ -12,7 +13,7 @@ from jaxpsh.engine.climbers import climber, group_norms, join, make_cost, tolera
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.progress import track
 from jaxpsh.errors import InputError
-from jaxpsh.options import Grid
+from jaxpsh.options import Grid, Options
 from jaxpsh.penalties import AdaptiveLasso, Lasso, Penalty
 
 _ENDLESS = 1e12  # a λ at which only the unpenalized columns are in the model
@@ -20,14 +21,20 @@ _RIDGE_HEADROOM = 1e3  # ridge never reaches zero, so its grid starts this far a
 
 
 class Walker(Protocol):
-    """What `descend` drives: see `Climber`."""
+    """What a path drives: see `Climber`."""
 
     stride: int
 
     @property
     def score(self) -> np.ndarray: ...
 
+    @property
+    def points(self) -> Sequence["FrailtyPoint"]: ...
+
     def advance(self, lambdas: np.ndarray) -> Outcome: ...
+
+
+MakeWalker = Callable[[Problem, Cost, Options], Walker]
 
 
 class FrailtyPoint(NamedTuple):
@@ -49,44 +56,51 @@ class Trace:
     converged: np.ndarray
     shrinkage: np.ndarray
     frailty: tuple[FrailtyPoint, ...] = ()  # one for each λ in the frailty model
+    saturated: bool = False  # whether the grid was ended early
 
     @staticmethod
-    def of(lambdas: np.ndarray, outcome: Outcome) -> "Trace":
+    def of(lambdas: np.ndarray, outcome: Outcome, points: Sequence[FrailtyPoint]) -> "Trace":
         coef, log_likelihood, converged, _, shrinkage = outcome
         lambdas, log_likelihood = lambdas[: len(coef)], log_likelihood.astype(float)
-        return Trace(lambdas, coef, log_likelihood, converged, shrinkage.astype(float))
+        frailty = tuple(points[: len(coef)])
+        return Trace(lambdas, coef, log_likelihood, converged, shrinkage.astype(float), frailty)
 
 
 def only_shrinks(penalty: Penalty | None) -> bool:
     return penalty is not None and penalty._entry_slope() == 0
 
 
-def unpenalized(problem: Problem) -> Trace:
+def unpenalized(problem: Problem, make: MakeWalker = climber) -> Trace:
     """The maximum likelihood estimate: one point, so it can afford a finer tolerance."""
     options = problem.plan.options
     if options.tolerance is None and options.dtype == "float64":
         options = replace(options, tolerance=tolerance(options) / 100)
     cost = make_cost(problem, Lasso(), np.zeros(len(problem.design.X)))
-    return Trace.of(np.zeros(1), climber(problem, cost, options).advance(np.zeros(1)))
+    walker = make(problem, cost, options)
+    return Trace.of(np.zeros(1), walker.advance(np.zeros(1)), walker.points)
 
 
-def follow(problem: Problem, weights: np.ndarray, lambdas: np.ndarray | None = None) -> Trace:
+def follow(
+    problem: Problem, weights: np.ndarray, lambdas: np.ndarray | None, make: MakeWalker = climber
+) -> Trace:
     """The plan's path under (d,) penalty `weights`; `lambdas` fixes the values of its grid."""
     plan = problem.plan
     if plan.penalty is None:
-        return unpenalized(problem)
+        return unpenalized(problem, make)
     penalty = Lasso() if isinstance(plan.penalty, AdaptiveLasso) else plan.penalty
     cost = make_cost(problem, penalty, weights)
-    return descend(problem, cost, climber(problem, cost, plan.options), lambdas)
+    return _descend(problem, cost, make(problem, cost, plan.options), lambdas)
 
 
-def descend(problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray | None) -> Trace:
+def _descend(problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray | None) -> Trace:
     """Take `walker` down the grid. An automatic grid ends before the model saturates."""
     plan, most, stride = problem.plan, np.inf, walker.stride
     if isinstance(plan.lambdas, Grid):
         # The unpenalized columns are fitted first, since they move the others' scores.
         walker.advance(np.array([_ENDLESS]))
         alive, room = problem.scaling.alive, problem.events / 2
+        # A fold may go further, so as to score all of the path that the whole data allow.
+        room *= 1 if lambdas is None else 2
         crowded = alive.sum() > room and not only_shrinks(plan.penalty)
         if crowded:
             most, stride = max(room, 1 + np.sum(alive & (cost.groups.factor == 0))), min(stride, 4)
@@ -95,14 +109,15 @@ def descend(problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray | 
     else:
         lambdas = plan.lambdas
 
-    outcomes = []
+    outcomes, passed = [], len(walker.points)
     for start in track(range(0, len(lambdas), stride), "λ path", plan.options.progress):
         outcome = walker.advance(lambdas[start : start + stride])
         roomy = np.logical_and.accumulate(np.count_nonzero(outcome.coef, axis=1) <= most)
         outcomes.append(Outcome._make(x[roomy] for x in outcome))
         if not roomy.all():
             break
-    return Trace.of(lambdas, join(outcomes))
+    trace = Trace.of(lambdas, join(outcomes), walker.points[passed:])
+    return replace(trace, saturated=len(trace.lambdas) < len(lambdas))
 
 
 def _grid(grid: Grid, problem: Problem, top: float, crowded: bool) -> np.ndarray:

@@ -2,16 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from jaxpsh import penalties
 from jaxpsh.core.sets import MODELS
-from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.inputs.cohort import Cohort, Schema
-from jaxpsh.options import Grid, Options, check_choice
+from jaxpsh.engine.time_effects import read_time_effects
+from jaxpsh.errors import InputError, listing
+from jaxpsh.inputs.cohort import Cohort, Schema, positions
+from jaxpsh.options import Grid, Options, check_choice, has_missing
 from jaxpsh.penalties import Penalty
 from jaxpsh.records import TimeEffects
 
@@ -22,11 +22,6 @@ _PENALTIES: dict[str, Callable[[], Penalty]] = {
     "mcp": penalties.MCP,
     "ridge": penalties.Ridge,
     "elastic_net": penalties.ElasticNet,
-}
-_TIME_FUNCTIONS: dict[str, tuple[str, Callable[..., Any]]] = {
-    "linear": ("t", np.asarray),
-    "log": ("log(t)", np.log),
-    "log1p": ("log1p(t)", np.log1p),
 }
 
 
@@ -81,12 +76,12 @@ def make_plan(
         given = "lambdas" if lambdas is not None else "penalty_weights"
         raise InputError(f"{given} has no meaning with penalty=None. Drop it, or name a penalty.")
 
-    effects, effect_names, effect_terms = _time_effects(cohort, time_effects)
+    effects, effect_names, effect_terms = read_time_effects(cohort, time_effects)
     names = cohort.schema.names + effect_names
     labels = _group_labels(cohort.schema, groups) + effect_terms
     codes: dict[str, int] = {}
     member = np.array([codes.setdefault(label, len(codes)) for label in labels])
-    weights = _penalty_weights(penalty_weights, names, labels, member)
+    weights = _penalty_weights(penalty_weights, names, cohort.schema.terms, labels, member)
     return Plan(
         model=model,
         names=names,
@@ -112,7 +107,11 @@ def _penalty(penalty: Any) -> Penalty | None:
             f"penalty must be None, one of {listing(_PENALTIES)}, or an instance of a "
             f"jaxpsh.penalties.Penalty such as MCP(gamma=3), not {penalty!r}."
         )
-    if penalty is not None and (fault := penalty._fault()):
+    try:
+        fault = None if penalty is None else penalty._fault()
+    except TypeError:
+        fault = "the arguments must be numbers"
+    if fault:
         raise InputError(f"In {penalty!r}, {fault}.")
     return penalty
 
@@ -135,34 +134,37 @@ def _lambdas(lambdas: Any) -> np.ndarray | Grid:
     return -np.sort(-_non_negative(lambdas, "lambdas"))
 
 
+def _by_name(values: Any) -> bool:
+    """Whether `values` is a mapping, or a pandas Series with an index of its own."""
+    if hasattr(values, "iloc"):
+        return list(values.index) != list(range(len(values)))
+    return isinstance(values, Mapping)
+
+
 def _group_labels(schema: Schema, groups: Any) -> tuple[str, ...]:
     if groups is None:
         return schema.terms
-    if isinstance(groups, Mapping | str) or np.shape(groups) != (len(schema.names),):
+    if _by_name(groups):
+        groups = [groups.get(name) for name in schema.names]
+    if np.shape(groups) != (len(schema.names),) or has_missing(groups):
         raise InputError(
-            f"groups needs one label for each of the {len(schema.names)} design columns, in "
-            f"their order: {listing(schema.names)}."
+            f"groups needs one label, not missing, for each of the {len(schema.names)} design "
+            f"columns, by name or in their order: {listing(schema.names)}."
         )
     return tuple(str(label) for label in groups)
 
 
-def _positions(key: Any, names: tuple[str, ...], terms: tuple[str, ...], kind: str) -> list[int]:
-    """The columns of the term called `key`, or else the column of that name or position."""
-    for labels in (terms, names):
-        if found := [j for j, label in enumerate(labels) if label == str(key)]:
-            return found
-    if isinstance(key, Integral) and 0 <= int(key) < len(names):
-        return [int(key)]
-    raise unknown(kind, key, dict.fromkeys(terms + names))
-
-
 def _penalty_weights(
-    given: Any, names: tuple[str, ...], labels: tuple[str, ...], member: np.ndarray
+    given: Any,
+    names: tuple[str, ...],
+    terms: tuple[str, ...],
+    labels: tuple[str, ...],
+    member: np.ndarray,
 ) -> np.ndarray:
     weights = np.ones(len(names))
-    if hasattr(given, "items"):  # a mapping, or a pandas Series by name
+    if _by_name(given):
         for key, value in given.items():
-            columns = _positions(key, names, labels, "term in penalty_weights")
+            columns = positions(key, "term in penalty_weights", labels, terms, names)
             weights[columns] = _non_negative([value], f"penalty_weights[{key!r}]")
     elif given is not None:
         weights = _non_negative(given, "penalty_weights")
@@ -179,52 +181,3 @@ def _penalty_weights(
             "are selected together. Give them one weight, or separate them with groups=."
         )
     return weights
-
-
-def _time_effects(
-    cohort: Cohort, given: Any
-) -> tuple[TimeEffects | None, tuple[str, ...], tuple[str, ...]]:
-    """Tabulate each function at the event times; also return the new names and terms."""
-    if given is not None and not isinstance(given, Mapping):
-        raise InputError(f"time_effects must be a dict such as {{'age': 'log'}}, not {given!r}.")
-    if not given:
-        return None, (), ()
-    schema, times = cohort.schema, np.unique(cohort.time[cohort.status == 1])
-    columns, values, names, terms = [], [], [], []
-    for key, function in given.items():
-        if callable(function):
-            label = "f(t)"
-        else:
-            check_choice("time effect", function, tuple(_TIME_FUNCTIONS))
-            label, function = _TIME_FUNCTIONS[function]
-        at_events = _tabulate(function, times, key)
-        found = _positions(key, schema.names, schema.terms, "column in time_effects")
-        for j in found:
-            if j in columns:
-                raise InputError(f"time_effects names {schema.names[j]!r} twice. Name it once.")
-            columns.append(j)
-            values.append(at_events)
-            names.append(f"{schema.names[j]}:{label}")
-            terms.append(f"{schema.terms[j]}:{label}" if len(found) > 1 else names[-1])
-    return TimeEffects(np.array(columns), times, np.stack(values, 1)), tuple(names), tuple(terms)
-
-
-def _tabulate(function: Callable[..., Any], times: np.ndarray, key: Any) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        try:
-            values = np.asarray(function(times.copy()), np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(
-                f"The time effect of {key!r} failed on an array of times ({error}). "
-                "Write it with NumPy functions, such as lambda t: np.minimum(t, 365)."
-            ) from error
-    if values.shape != times.shape:
-        raise InputError(f"The time effect of {key!r} must return one value for each time.")
-    if not np.isfinite(values).all():
-        raise InputError(
-            f"The time effect of {key!r} is not finite at event times "
-            f"{listing(times[~np.isfinite(values)])}. With events at time 0, use 'log1p'."
-        )
-    if np.ptp(values) == 0:
-        raise InputError(f"The time effect of {key!r} is the same at every event time. Drop it.")
-    return values

@@ -69,7 +69,7 @@ def _case_weights(cohort: Cohort, options: Options) -> np.ndarray:
     counts = np.ones(len(cohort.time)) if cohort.counts is None else cohort.counts
     if cohort.weights is None:
         return counts
-    weight = counts * cohort.weights
+    weight = counts * (cohort.weights / gather(options, cohort.weights.max()).max())
     rows, total = gather(options, [counts.sum(), weight.sum()]).sum(axis=0)
     return weight / total * rows
 

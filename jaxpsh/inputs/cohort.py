@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
-from jaxpsh.errors import InputError
+from jaxpsh.errors import InputError, unknown
 
 _MOST_PATIENTS = 10**8
 
@@ -95,3 +96,13 @@ class Cohort:
         """The cohort with (n,) `counts` of each row's patients."""
         cohort = self if self.counts is None else replace(self, counts=counts.astype(float))
         return cohort.take(np.flatnonzero(counts))
+
+
+def positions(key: object, kind: str, *labellings: tuple[str, ...]) -> list[int]:
+    """The columns labelled `key` by the first labelling that has it, or else at that position."""
+    for labels in labellings:
+        if found := [j for j, label in enumerate(labels) if label == str(key)]:
+            return found
+    if isinstance(key, Integral) and 0 <= int(key) < len(labellings[0]):
+        return [int(key)]
+    raise unknown(kind, key, dict.fromkeys(sum(labellings, ())))

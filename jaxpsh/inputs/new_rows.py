@@ -1,5 +1,7 @@
 """Rows, centers and times to predict for, read the way the training rows were."""
 
+from dataclasses import replace
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -15,23 +17,42 @@ from jaxpsh.inputs.columns import (
     complete,
     read_column,
 )
-from jaxpsh.inputs.encoding import encode, needed_columns
+from jaxpsh.inputs.encoding import encode, needed_columns, width
 from jaxpsh.inputs.integrity import check_encoding
 from jaxpsh.inputs.outcome import read_nonnegative
 from jaxpsh.inputs.tables import Covariates, Table, as_table, is_scalar, read_matrix
 
 
-def design(schema: Schema, X: Any) -> np.ndarray:
+def design(schema: Schema, X: Any, wanted: np.ndarray | None = None) -> np.ndarray:
     """The (n, d) float64 design of new rows. It may share memory with X: never write to it.
 
     A frame, a dict or a pandas row is matched by name and encoded. An array is taken as the design
-    columns themselves, in the order of `schema.names`.
+    columns themselves, in the order of `schema.names`. A frame may lack what only the columns
+    outside the (d,) mask `wanted` are made from, and those are then zero.
     """
     table = find_table(schema, X)
+    if wanted is not None and table is not None and schema.encoding is not None:
+        blocks = schema.encoding["blocks"]
+        owner = np.repeat(np.arange(len(blocks)), [width(block) for block in blocks])
+        given = [all(name in table for name in needed_columns({"blocks": [b]})) for b in blocks]
+        kept = np.isin(owner, owner[wanted]) | np.array(given)[owner]
+        if kept.any() and not kept.all():
+            result = np.zeros((table.rows, len(kept)))
+            result[:, kept] = design(_part_of(schema, kept, np.unique(owner[kept])), X)
+            return result
     covariates = select(schema, X, table)
     for column in covariates.suspects():
         complete(column)
     return finish(schema, covariates, table)
+
+
+def _part_of(schema: Schema, columns: np.ndarray, blocks: np.ndarray) -> Schema:
+    assert schema.encoding is not None
+    encoding = {**schema.encoding, "blocks": [schema.encoding["blocks"][k] for k in blocks]}
+    needed = set(needed_columns(encoding))
+    encoding["levels"] = {name: v for name, v in encoding["levels"].items() if name in needed}
+    names, terms = tuple(compress(schema.names, columns)), tuple(compress(schema.terms, columns))
+    return replace(schema, names=names, terms=terms, encoding=encoding)
 
 
 def find_table(schema: Schema, X: Any) -> Table | None:

@@ -45,6 +45,11 @@ class Scaling:
     def alive(self) -> np.ndarray:
         return self.scale != 0
 
+    @property
+    def deviation(self) -> np.ndarray:
+        """(d,) the standard deviation of the user's columns, in β's order."""
+        return (self.spread / np.where(self.alive, self.scale, 1))[np.argsort(self.order)]
+
     def arrange(self, values: np.ndarray) -> np.ndarray:
         """Put `values`, which follow β along their last axis, in b's order."""
         arranged = np.zeros((*values.shape[:-1], len(self.scale)), values.dtype)

@@ -8,8 +8,7 @@ import numpy as np
 from jaxpsh.errors import InputError, warn
 from jaxpsh.metrics.outcomes import Outcomes, read_cif, read_horizon, read_outcomes, read_times
 from jaxpsh.metrics.survival import Survival, survival
-
-BLOCK = 2**17  # numbers in a temporary array
+from jaxpsh.results.prediction import blocks
 
 
 def brier(
@@ -46,7 +45,7 @@ def brier(
     for group, curve, size in _groups(rows, center):
         _require_support(curve, times, group, center)
         share, followed = curve.share(group), curve.followed[curve.step(times)]
-        for i in _blocks(len(group.time), len(times)):
+        for i in blocks(len(group.time), len(times)):
             predicted, ended = cif[group.index[i]], group.time[i, None] <= times
             observed = ~ended & (group.entry[i, None] <= times)
             failed = share[i] @ (ended * ((group.status[i, None] == 1) - predicted) ** 2)
@@ -104,7 +103,7 @@ def prediction_error(
         steps = np.append(steps, max(steps[-1], end))
         integral = np.append(0, np.cumsum(curve.followed * np.diff(steps)))
         levels, share = np.interp(edges, steps, integral), curve.share(group)
-        for i in _blocks(len(group.time), len(edges)):
+        for i in blocks(len(group.time), len(edges)):
             predicted = np.pad(cif[group.index[i], : len(edges) - 2], ((0, 0), (1, 0)))
             span = integral[curve.entry[i], None], integral[curve.exit[i], None]
             followed = np.diff(np.clip(levels, *span)) * predicted**2
@@ -131,8 +130,3 @@ def _require_support(curve: Survival, times: np.ndarray, group: Outcomes, center
         f"The score is unknown in center {label!r}, where {obstacle}. Keep to times with "
         "follow-up in every center, or leave center out to estimate censoring from all rows."
     )
-
-
-def _blocks(rows: int, width: int) -> Iterator[slice]:
-    step = max(1, BLOCK // width)
-    return (slice(start, start + step) for start in range(0, rows, step))

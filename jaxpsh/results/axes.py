@@ -15,7 +15,7 @@ def axes(ax: Axes | None, width: float = 6.4, height: float = 4.4) -> Axes:
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
-        raise ImportError('Plots need matplotlib. Run: pip install matplotlib') from error
+        raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from error
     if isinstance(ax, Axes):
         return ax
     if ax is not None:

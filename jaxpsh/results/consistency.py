@@ -57,6 +57,7 @@ def _check_path(fit: Fit) -> None:
     _array(fit._covariance, "the covariance", (int(np.count_nonzero(fit.coef)),) * 2)
     _require(not np.any(np.diag(fit._covariance) < 0), "a variance is negative")
     _codes(recipe.groups, "the groups", d, len(recipe.group_names))
+    _array(recipe.deviation, "the deviations", (d,))
     _array(recipe.shrinkage, "the shrinkage", (size, d))
 
 

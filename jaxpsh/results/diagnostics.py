@@ -62,7 +62,7 @@ class Diagnostics:
         stretch = np.unique((times.rank * MOST_POINTS).astype(int), return_inverse=True)[1]
         sums = sum_by(stretch, times.events[:, None] * np.c_[times.rank, observed])
         means = sums / sum_by(stretch, times.events)[:, None]
-        ax.plot(*means.T, "o", color="0.65", markersize=4, label="residuals")
+        ax.plot(*means.T, "o", color="0.65", markersize=4, label="mean residuals")
         grid = np.linspace(times.rank[0], times.rank[-1], 101)
         ax.plot(grid, _smooth(times, observed, grid), linewidth=2, label="smoothed")
         label = "model, unpenalized" if fit.penalty else "model"
@@ -80,10 +80,12 @@ class Diagnostics:
         return ax
 
     def __repr__(self) -> str:
-        table = self.proportionality.to_string(
-            float_format="{:.3f}".format, max_rows=60, na_rep="-"
-        )
-        return f"Test of proportional subdistribution hazards\n{table}"
+        fit, tests = self._fit, self.proportionality.copy()
+        if fit.penalty:
+            tests["selected"] = np.isin(np.arange(len(tests)), fit._recipe.groups[fit.coef != 0])
+        table = tests.to_string(float_format="{:.3f}".format, max_rows=60, na_rep="-")
+        advice = "A small p suggests an effect that changes over time: see time_effects=."
+        return f"Test of proportional subdistribution hazards\n{table}\n{advice}"
 
 
 def diagnose(fit: Fit, rows: Rows) -> Diagnostics:

@@ -146,7 +146,8 @@ class Fit(Record):
         """The cumulative incidence of the cause of interest, as (rows, times).
 
         Args:
-            X: Rows like those fitted. A frame's columns are matched by name.
+            X: Rows like those fitted. A frame's columns are matched by name, and it may lack
+                those that were not selected.
             times: In any order. One past the follow-up gets the last value, with a warning.
             center: Each row's center, for the stratified and frailty models; the others ignore
                 it. A frame supplies its own center column.
@@ -176,7 +177,7 @@ class Fit(Record):
         times: Any = None,
         **row_arguments: Any,
     ) -> Fit:
-        """A copy that can `predict_interval`, given the training data again as for `at`.
+        """A copy that can `predict_interval`: `fit.with_intervals(data)`, with arguments as `at`.
 
         It still holds no patient rows, and can be saved. Each event time costs a pass over the
         rows, so for large data give the `times` at which you will predict.
@@ -208,7 +209,10 @@ class Fit(Record):
     def diagnose(
         self, X: Any, time: Any = None, status: Any = None, center: Any = None, **row_arguments: Any
     ) -> diagnostics.Diagnostics:
-        """Tests of proportional hazards, residuals and influence, given the data as for `at`."""
+        """Tests of proportional hazards, residuals and influence: `fit.diagnose(data)`.
+
+        It takes the training data again. See `at` for the arguments.
+        """
         return diagnostics.diagnose(self, Rows(X, time, status, center, row_arguments))
 
     def risk_index(
@@ -224,7 +228,7 @@ class Fit(Record):
         return relative.risk_index(self, X, reference, terms)
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
-        """Plot the coefficients against λ, with up to 20 named and the chosen λ marked."""
+        """Plot the standardized coefficients against λ, with the selected ones in color."""
         return plots.path(self, ax)
 
     def plot_criterion(self, ax: Axes | None = None) -> Axes:

@@ -27,6 +27,7 @@ def path(fit: Fit, ax: Axes | None) -> Axes:
     """See `Fit.plot_path`."""
     ax = _lambda_axes(fit, ax, width=7.2)
     lambdas, coef = fit.path.lambdas, np.where(fit.path.converged[:, None], fit.path.coef, np.nan)
+    coef = coef * fit._recipe.deviation  # or a column in small units would look like zero
     active = np.nan_to_num(coef) != 0
     # Where there are too many to name: the selected columns, then those that enter first.
     order = np.lexsort((active.argmax(axis=0), fit.coef == 0))
@@ -34,9 +35,14 @@ def path(fit: Fit, ax: Axes | None) -> Axes:
     named, rest = order[:MOST_LABELS], order[MOST_LABELS:]
     if len(rest):
         ax.plot(lambdas, coef[:, rest], color="0.82", linewidth=0.6)
-    lines = [ax.plot(lambdas, coef[:, j], label=literal(fit.names[j]))[0] for j in named]
+    styles: list[Any] = [{} if fit.coef[j] else {"color": "0.55", "linewidth": 0.8} for j in named]
+    lines = [
+        ax.plot(lambdas, coef[:, j], label=literal(fit.names[j]), **style)[0]
+        for j, style in zip(named, styles, strict=True)
+    ]
     ax.axhline(0, **GUIDE)
-    ax.set_ylabel("Coefficient")
+    ax.set_ylabel("Coefficient × standard deviation")
+    ax.set_title("In color: selected at the chosen λ (dashed)", loc="left", fontsize="small")
 
     low, high = ax.get_ylim()
     last = np.flatnonzero(fit.path.converged)[-1:]
@@ -93,6 +99,12 @@ def forest(fit: Fit, ax: Axes | None, level: float) -> Axes:
         ax.set_xlim(0.5, 2)
     ax.set_yticks(rows, [literal(fit.names[j]) for j in shown])
     ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
+    # An effect per small unit is too near 1 to be read from the axis.
+    figures = ax.secondary_yaxis("right")
+    texts = map("{:.4g} ({:.4g} to {:.4g})".format, ratio, lower, upper)
+    figures.set_ticks(rows, [text if "nan" not in text else "" for text in texts], fontsize="small")
+    figures.tick_params(length=0)
+    figures.spines["right"].set_visible(False)
 
     low, high = ax.get_xlim()
     steps = (1, 2, 5) if high / low < 2000 else (1,)

@@ -35,7 +35,7 @@ def combine(columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
     BLAS rounds a row by its position, which would break the ties that a C-index counts.
     """
     used, total = np.flatnonzero(coef), np.zeros(len(columns))
-    for rows in _blocks(len(columns), len(used)):
+    for rows in blocks(len(columns), len(used)):
         total[rows] = (np.take(columns[rows], used, axis=1) * coef[used]).sum(axis=1)
     if not np.isfinite(total).all():
         rows_ = listing(np.flatnonzero(~np.isfinite(total)))
@@ -51,7 +51,7 @@ def linear_predictor(fit: Fit, X: Any) -> np.ndarray:
             f"With time_effects ({listing(varying)}) a row has no single linear predictor. "
             "Compare rows by predict_cif() at a chosen time."
         )
-    return combine(design(fit._schema, X), fit.coef[:d])
+    return combine(_design(fit, X), fit.coef[:d])
 
 
 def predict_cif(fit: Fit, X: Any, times: Any, center: Any, new_center: bool) -> np.ndarray:
@@ -72,7 +72,7 @@ def read_rows(fit: Fit, X: Any, center: Any, new_center: bool) -> tuple[np.ndarr
         )
     if new_center and center is not None:
         raise InputError("Pass either center= or new_center=True, not both.")
-    columns = design(fit._schema, X)
+    columns = _design(fit, X)
     if fit.model not in ("stratified", "frailty"):
         return columns, np.zeros(len(columns), int)
     if new_center:
@@ -91,7 +91,7 @@ def incidence(fit: Fit, columns: np.ndarray, times: np.ndarray, codes: np.ndarra
     `codes` are the rows' centers. `NEW_CENTER` averages over the frailty.
     """
     result, frailty = log_hazard(fit, columns, times, codes), fit._frailty
-    for block in _blocks(len(columns), len(times)):
+    for block in blocks(len(columns), len(times)):
         logs = result[block].copy()
         result[block] = from_log_hazard(logs)
         if frailty is not None and (new := codes[block] == NEW_CENTER).any():
@@ -133,7 +133,7 @@ def _log_baseline(
     # The cost is rows × jumps, but a treatment or a factor has only a few distinct rows.
     distinct, back = _distinct_rows(columns[np.ix_(rows, table.columns[used])])
     sums = np.empty((len(distinct), len(times)))
-    for block in _blocks(len(distinct), max(len(time), len(times))):
+    for block in blocks(len(distinct), max(len(time), len(times))):
         sums[block] = _log_partial_sums(log_jump + distinct[block] @ curves.T, reached)
     return sums[back]
 
@@ -195,6 +195,15 @@ def warn_past_follow_up(fit: Fit, times: np.ndarray, codes: np.ndarray) -> None:
     )
 
 
-def _blocks(rows: int, width: int) -> Iterator[slice]:
+def _design(fit: Fit, X: Any) -> np.ndarray:
+    """The design of new rows, which need only have what the selected columns are made from."""
+    d = len(fit._schema.names)
+    used = fit.coef[:d] != 0
+    if fit._time_effects is not None:
+        used[fit._time_effects.columns[fit.coef[d:] != 0]] = True
+    return design(fit._schema, X, used)
+
+
+def blocks(rows: int, width: int) -> Iterator[slice]:
     step = max(1, BLOCK // max(width, 1))
     return (slice(start, start + step) for start in range(0, rows, step))

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
-from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.inputs import Schema, design
-from jaxpsh.inputs.encoding import needed_columns, width
-from jaxpsh.inputs.new_rows import find_table
+from jaxpsh.inputs import design
 from jaxpsh.results.prediction import combine
 
 if TYPE_CHECKING:
@@ -34,12 +30,12 @@ def risk_index(fit: Fit, X: Any, reference: Any, terms: str | Iterable[str] | No
     if not wanted.any():
         raise InputError("terms is empty or names only time effects. Name at least one other term.")
     try:
-        origin = _encode(fit._schema, reference, wanted)
+        origin = design(fit._schema, reference, wanted)[:, wanted]
     except InputError as error:
         raise InputError(f"In reference: {error}") from None
     if len(origin) != 1:
         raise InputError(f"reference must be one row, but has {len(origin):,}.")
-    logs = combine(_encode(fit._schema, X, wanted) - origin, fit.coef[:d][wanted])
+    logs = combine(design(fit._schema, X, wanted)[:, wanted] - origin, fit.coef[:d][wanted])
     if (huge := logs > np.log(np.finfo(float).max)).any():
         raise InputError(
             f"The index overflows in rows {listing(np.flatnonzero(huge))}. Check their units, "
@@ -61,17 +57,3 @@ def _columns_of(fit: Fit, terms: str | Iterable[str]) -> np.ndarray:
             raise unknown("term", term, dict.fromkeys([*fit._schema.terms, *meanings]))
         wanted[meanings[term]] = True
     return wanted
-
-
-def _encode(schema: Schema, X: Any, wanted: np.ndarray) -> np.ndarray:
-    """The wanted design columns. A frame needs only what they are made from."""
-    if schema.encoding is None or find_table(schema, X) is None:
-        return design(schema, X)[:, wanted]
-    blocks = schema.encoding["blocks"]
-    owner = np.repeat(np.arange(len(blocks)), [width(block) for block in blocks])
-    kept = np.isin(owner, owner[wanted])
-    encoding = {**schema.encoding, "blocks": [blocks[k] for k in np.unique(owner[kept])]}
-    needed = set(needed_columns(encoding))
-    encoding["levels"] = {name: v for name, v in encoding["levels"].items() if name in needed}
-    names, terms = tuple(compress(schema.names, kept)), tuple(compress(schema.terms, kept))
-    return design(replace(schema, names=names, terms=terms, encoding=encoding), X)[:, wanted[kept]]

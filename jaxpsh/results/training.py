@@ -20,7 +20,7 @@ from jaxpsh.engine.plan import Plan
 from jaxpsh.engine.problem import Problem
 from jaxpsh.errors import InputError, unknown
 from jaxpsh.inputs.scaling import COLLINEAR
-from jaxpsh.options import Cox, Grid, KaplanMeier, Options
+from jaxpsh.options import Grid, Options, censoring_roles
 
 if TYPE_CHECKING:
     from jaxpsh.results.fit import Fit
@@ -119,13 +119,7 @@ def _read(fit: Fit, rows: Rows) -> inputs.Cohort:
     if extra := [name for name in others if name not in _ROW_ARGUMENTS]:
         error = unknown("row argument", extra[0], _ROW_ARGUMENTS)
         raise InputError(f"{error} The fit remembers its other arguments.")
-    censoring = others.pop("censoring", None)
-    if not isinstance(censoring, KaplanMeier | Cox | None):
-        raise InputError(
-            f"censoring must be jaxpsh.KaplanMeier(by=...) or jaxpsh.Cox(...), not {censoring!r}."
-        )
-    others["censoring_by"] = getattr(censoring, "by", None)
-    others["censoring_covariates"] = getattr(censoring, "covariates", None)
+    others |= censoring_roles(others.pop("censoring", None))
     # `reread` would name these two by their roles, which the user has never typed.
     for role, spelling in _SPELLING.items():
         if others[role] is not None and role not in roles:

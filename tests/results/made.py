@@ -47,7 +47,7 @@ def made(coef=(0.5, 0.0, -1.0), names=None, centers=(), **changes):
         _chosen=1,
         _covariance=np.eye(np.count_nonzero(coef)) / 16,
         _schema=schema,
-        _recipe=Recipe(np.arange(d), names, True, np.zeros((3, d))),
+        _recipe=Recipe(np.arange(d), names, True, np.zeros((3, d)), np.ones(d)),
         _baseline=Baseline(np.zeros(3, int), TIMES, np.log(JUMPS), np.array([5.0])),
     )
     return replace(fit, **changes)

@@ -153,3 +153,11 @@ def test_a_real_stratified_baseline_is_breslows(formula_fit, marrow):
         for t in time[(outcome == "relapse") & (time <= 700)]
     )
     assert formula_fit.predict_cif(rows, 700)[:, 0] == pytest.approx(incidence(hazard * risk))
+
+
+def test_new_rows_need_only_the_selected_columns(marrow):
+    fit = jaxpsh.fit(marrow, "days", "outcome", "hospital", cause="relapse", censored="censored")
+    short = marrow[["hospital", "fab", "disease"]]
+    np.testing.assert_array_equal(fit.predict_cif(short, [99]), fit.predict_cif(marrow, [99]))
+    with pytest.raises(InputError, match="'fab'"):
+        fit.linear_predictor(short.drop(columns="fab"))

@@ -16,7 +16,7 @@ from jaxpsh.results.printing import WIDTH
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxpsh.engine.splits import Splits
+    from jaxpsh.validation.splits import Splits
 
 MEASURES = ("c_index", "d_index", "prediction_error")
 _MOST_TERMS = 50

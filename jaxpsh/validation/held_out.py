@@ -68,17 +68,10 @@ def d_index(eta: np.ndarray, test: Cohort, plan: Plan, shape: Shape) -> float:
     )
     problem, trace = estimate(prepare(replace(test, X=scores[:, None]), plan, shape))
     coef = trace.coef[0]
-    if problem.scaling.left_out or not trace.converged[0] or len(infinite(problem, coef, column)):
+    failed = problem.scaling.left_out or not trace.converged[0]
+    if failed or len(curvature.diverging(problem, coef, column)):
         raise InputError(discrimination.NO_FINITE_D)
     return float(problem.scaling.to_user(coef)[0])
-
-
-def infinite(problem: Problem, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Those of the solver's unshrunk `columns` that have no finite estimate."""
-    if not len(columns):
-        return columns
-    information = curvature.information(problem, coef, columns)
-    return curvature.diverging(problem, coef, columns, information)
 
 
 def prediction_error(fit: Fit, training: Problem, test: Cohort, horizon: float) -> float:

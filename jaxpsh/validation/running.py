@@ -9,23 +9,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpsh.engine import inference, notices
+from jaxpsh.engine import notices
 from jaxpsh.engine.estimation import estimate, prepare
-from jaxpsh.engine.paths import Trace
 from jaxpsh.engine.plan import Plan
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.progress import track
 from jaxpsh.engine.shapes import Shape, power_of_two
-from jaxpsh.engine.splits import Splits
 from jaxpsh.errors import InputError, warn
 from jaxpsh.fitting import conclude, pose
 from jaxpsh.inputs import Cohort, read_times
-from jaxpsh.metrics import held_out
 from jaxpsh.options import check_count
-from jaxpsh.records import Path, Recipe
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.validation import MEASURES, Note, Validation
-from jaxpsh.selection import Criterion, Selection
+from jaxpsh.selection import Criterion
+from jaxpsh.validation import held_out
+from jaxpsh.validation.result import MEASURES, Note, Validation
+from jaxpsh.validation.splits import Splits
 
 _LEAST_REFIT = 2048  # padded rows; a smaller shape would save less than it takes to compile
 
@@ -189,44 +187,7 @@ class _Task:
         selection = self.criterion._select(problem, trace)
         if not trace.converged[selection.chosen]:
             raise InputError("The solver did not converge. Raise Options(max_iterations=...).")
-        # The frailties come with their standard errors, so that model has nothing to skip.
-        finish = conclude if problem.plan.model == "frailty" else _without_variance
-        return problem, finish(problem, trace, self.criterion, selection)
-
-
-def _without_variance(
-    problem: Problem, trace: Trace, criterion: Criterion, selection: Selection
-) -> Fit:
-    """As much of `conclude` as prediction and the warnings need."""
-    plan, scaling, chosen = problem.plan, problem.scaling, selection.chosen
-    coef, shrinkage = trace.coef[chosen], trace.shrinkage[chosen]
-    columns = inference.in_model(problem, coef, shrinkage)
-    free = columns[inference.unshrunk(problem, shrinkage[columns])]
-    infinite = scaling.order[held_out.infinite(problem, coef, free)]
-    path = Path(
-        lambdas=trace.lambdas,
-        coef=scaling.to_user(trace.coef),
-        log_likelihood=trace.log_likelihood,
-        df=selection.df,
-        criterion=selection.criterion,
-        converged=trace.converged,
-    )
-    covariance = np.broadcast_to(np.nan, (len(np.flatnonzero(path.coef[chosen])),) * 2)
-    notices.about_path(trace)
-    notices.about_estimates(problem, coef, inference.Uncertainty(covariance, infinite, free[:0]))
-    return Fit(
-        model=plan.model,
-        penalty=None,
-        criterion=type(criterion).__name__,
-        names=plan.names,
-        path=path,
-        _chosen=chosen,
-        _covariance=covariance,
-        _schema=problem.cohort.schema,
-        _recipe=Recipe(plan.groups, plan.group_names, plan.standardize, np.zeros((0, 0))),
-        _baseline=inference.baseline(problem, coef),
-        _time_effects=plan.time_effects,
-    )
+        return problem, conclude(problem, trace, self.criterion, selection, variance=False)
 
 
 def _report(results: list[_Result], known: set[str]) -> tuple[Note, ...]:

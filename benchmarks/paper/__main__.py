@@ -10,7 +10,6 @@ from benchmarks.paper.designs import DESIGNS, TABLES
 
 _ROOT = Path(__file__).resolve().parents[2]
 _STUDIES = (*TABLES, "coverage", "departures")
-_FRAILTY = 100  # its fits are slower, and it is only the paper's comparator
 
 
 def count(text):
@@ -23,15 +22,16 @@ def _parse(arguments):
     parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     add = parser.add_argument
     add("--tables", nargs="+", choices=_STUDIES, help="default: the paper's, 1 2 3 4 D")
-    add("--replicates", type=count, help="default: 100, or 300 with --docs; frailty stops at 100")
+    add("--replicates", type=count, help="default: 100, or 300 with --docs")
+    add("--frailty-replicates", type=count, help="default: as many, up to 100; its fits are slow")
     add("--no-frailty", action="store_true", help="leave out the frailty model")
     add("--workers", type=count, default=_cores(), help="processes (default: %(default)s)")
     add("--store", type=Path, default=_ROOT / "build/paper", help="default: build/paper")
     add("--fresh", action="store_true", help="forget the stored replicates of these designs")
     add("--docs", action="store_true", help="run everything and rewrite docs/paper.md's tables")
     options = parser.parse_args(arguments)
-    if options.docs and (options.tables or options.no_frailty or (options.replicates or 300) < 300):
-        parser.error("--docs needs every table and model, with at least 300 replicates")
+    if options.docs and (options.tables or options.no_frailty):
+        parser.error("--docs needs every table and model; drop --tables and --no-frailty")
     options.tables = options.tables or (_STUDIES if options.docs else TABLES)
     options.replicates = options.replicates or (300 if options.docs else 100)
     return options
@@ -49,12 +49,8 @@ def main(arguments=None):
     designs = [d for d in designs if not (options.no_frailty and d.model == "frailty")]
     names = [design.name for design in designs]
     names += [f"{d.model} {d.setting}" for d in designs if d.variant]  # what it is compared with
-    wanted = {
-        name: min(options.replicates, _FRAILTY)
-        if name.startswith("frailty")
-        else options.replicates
-        for name in names
-    }
+    frailty = options.frailty_replicates or min(options.replicates, 100)
+    wanted = {n: frailty if n.startswith("frailty") else options.replicates for n in names}
     store = running.Store(options.store)
     for name in wanted if options.fresh else ():
         store.forget(name)

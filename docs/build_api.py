@@ -12,6 +12,7 @@ from jaxpsh.results import diagnostics, intervals
 
 MODULES = ["penalties", "metrics", "core", "tuning", "simulate", "datasets", "sklearn"]
 RETURNED = [records.Path, validation.Validation, diagnostics.Diagnostics, intervals.Interval]
+NOT_MADE_BY_USERS = {"Fit", "RiskSets", "Solution", "Sample", "Registry", "Batch", "Tuned"}
 SECTION = re.compile(r"^(Args|Attributes|Returns|Raises):\n((?:    .*\n?)+)", re.MULTILINE)
 
 
@@ -42,21 +43,13 @@ def signature(function):
 def entry(name, thing, made_by_users=True):
     call = signature(thing) if made_by_users else ""
     yield f"### {name}\n\n" + (f"`{name}{call}`\n\n" if call else "") + prose(thing)
-    for key, member in vars(thing).items() if inspect.isclass(thing) else ():
+    for key, member in vars(thing).items() if inspect.isclass(thing) and name != "RiskSets" else ():
         if key.startswith("_") or not getattr(member, "__doc__", None):
             continue
-        if (
-            inspect.isfunction(member)
-            and member.__module__.startswith("jaxpsh")
-            and key not in HIDDEN
-        ):
+        if inspect.isfunction(member) and member.__module__.startswith("jaxpsh"):
             yield f"**`.{key}{signature(member)}`**\n\n{prose(member)}"
         elif isinstance(member, property):
             yield f"**`.{key}`**: {prose(member)}"
-
-
-HIDDEN = {"emphasize"}
-NOT_MADE_BY_USERS = {"Fit", "RiskSets", "Solution", "Sample", "Registry", "Batch", "Tuned"}
 
 
 def page():

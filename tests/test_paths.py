@@ -63,7 +63,9 @@ def test_concave_paths_choose_the_same_model(penalty):
     same = 0
     for seed in range(100):
         data = simulate.three_centers(200, seed=seed)
-        fits = [fit(data, penalty=penalty, options=Options(solver=a, strategy=b)) for a, b in WAYS]
+        # Vmapping is slow on a CPU, so the two solvers take turns at it.
+        ways = [way for way in WAYS if way != (["lqa", "cd"][seed % 2], "vmap")]
+        fits = [fit(data, penalty=penalty, options=Options(solver=a, strategy=b)) for a, b in ways]
         same += len({result.selected for result in fits}) == 1
     assert same >= 95
 

@@ -34,10 +34,18 @@ def ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
-def map_columns(function: Callable[[Array], Array], X: Array, n: int, count: Any = None) -> Array:
-    """Stack `function` of each X[j], which works on n rows. Past `count`, results may be zero."""
+def block_columns(cells: int) -> int:
+    """How many columns make a block, if each fills arrays of `cells` elements."""
+    # Below four, each pass over the rows' indices does too little.
+    return max(1, _BLOCK_ELEMENTS // cells, min(4, 8 * _BLOCK_ELEMENTS // cells))
+
+
+def map_columns(
+    function: Callable[[Array], Array], X: Array, cells: int, count: Any = None
+) -> Array:
+    """Stack `function` of each X[j], whose arrays have `cells`. Past `count` they may be zero."""
     d = len(X)
-    blocks = -(-d // max(4, _BLOCK_ELEMENTS // n))
+    blocks = -(-d // block_columns(cells))
     if blocks == 1:
         return jax.vmap(function)(X)
     size = -(-d // blocks)

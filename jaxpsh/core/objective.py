@@ -58,7 +58,7 @@ class Design(NamedTuple):
             # Differentiating in η, with X's columns as tangents, saves jax.hessian's third product.
             residuals = jax.grad(lambda eta: -partial_likelihood(eta, sets))
             push = jax.linearize(residuals, dot(coef * f, self.X))[1]
-            products = map_columns(lambda x: dot(self.X, push(x)), self.X, len(sets.weight))
+            products = map_columns(lambda x: dot(self.X, push(x)), self.X, sets.cells)
             return jnp.outer(f, f) * products
 
         information = self.total(at_moment)

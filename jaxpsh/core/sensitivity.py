@@ -26,7 +26,7 @@ def schoenfeld(design: Design, coef: Array) -> Array:
             return jax.grad(partial_likelihood)(eta, sets.emphasize(emphasis))
 
         pull = jax.vjp(residuals, jnp.ones_like(sets.deaths))[1]
-        return f[:, None] * map_columns(lambda x: pull(x)[0], design.X, eta.size)
+        return f[:, None] * map_columns(lambda x: pull(x)[0], design.X, design.sets.cells)
 
     return design.total(at_moment)
 
@@ -34,7 +34,7 @@ def schoenfeld(design: Design, coef: Array) -> Array:
 def risk_set_means(design: Design, coef: Array) -> Array:
     """(d, T) the mean of each column over each risk set, which is −∂ℓ/∂β."""
     push = jax.linearize(design.log_denominators, coef)[1]
-    return map_columns(push, jnp.eye(len(coef), dtype=coef.dtype), design.X.shape[1])
+    return map_columns(push, jnp.eye(len(coef), dtype=coef.dtype), design.sets.cells)
 
 
 def jump_covariance(

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import working_dtype
 from jaxpsh.core.censoring import Censoring, estimate_curves
+from jaxpsh.core.spans import levels
 from jaxpsh.core.timeline import Timeline, rank_times, tally, timeline
 
 
@@ -56,6 +57,12 @@ class RiskSets(NamedTuple):
     curve: Array | None  # (n, k) or (1, k): the censoring curves that a row follows
     linger: Array  # (n, k) what a competing row counts for, at its following bin
     decay: Array  # (T, m) each curve's value at a bin over that at the bin before
+
+    @property
+    def cells(self) -> int:
+        """The size of the largest array in one pass of the likelihood."""
+        spans = 0 if self.events.entered is None else levels(len(self.deaths))
+        return max(self.linger.size, self.decay.size, spans * len(self.deaths))
 
     def emphasize(self, factor: Array) -> Self:
         """Multiply each bin's term of the likelihood by `factor` (T,)."""

@@ -187,7 +187,7 @@ def _attach(coefs: Array, design: Design, cost: Cost) -> tuple[Array, Array]:
 def _follow(
     design: Design, cost: Cost, start: Array, control: Control, *, strategy: str, on_cpu: bool
 ) -> Outcome:
-    (d, n), length = design.X.shape, len(cost.lam)
+    d, length = len(design.X), len(cost.lam)
     if strategy == "auto":
         strategy = "sequential" if on_cpu else "vmap"
     control = replace(control, solver=pick_solver(control.solver, d, on_cpu))
@@ -196,7 +196,11 @@ def _follow(
     unit = tolerance_unit(cost.groups.norm(spread), control.tolerance, start.dtype)
     cost = cost._replace(groups=replace(cost.groups, unit=unit))
 
-    chunk = min(length, lanes(n, d, start.dtype.itemsize)) if strategy == "vmap" else length
+    chunk = (
+        min(length, lanes(design.sets.cells, d, start.dtype.itemsize))
+        if strategy == "vmap"
+        else length
+    )
     chunks = jnp.pad(cost.lam, (0, -length % chunk), mode="edge").reshape(-1, chunk)
 
     def step(state: Any, lambdas: Array) -> Any:

@@ -14,6 +14,11 @@ from jaxpsh.core.scans import running_sum
 from jaxpsh.core.timeline import Timeline, tally
 
 
+def levels(bins: int) -> int:
+    """How many sizes of block there are: single bins, each power of two, and a whole stratum."""
+    return bins.bit_length() + 2
+
+
 def sum_over_spans(risk: Array, scale: Array, shift: Array, line: Timeline) -> Array:
     """(T,) Σ risk × exp(scale − shift) over the rows that have entered and not left.
 
@@ -21,18 +26,18 @@ def sum_over_spans(risk: Array, scale: Array, shift: Array, line: Timeline) -> A
     """
     assert line.entered is not None
     size, first, last = len(shift), line.entered + 1, line.last
-    levels = size.bit_length() + 2
+    count = levels(size)
     late, present = line.entered > 0, (last > 0) & (first <= last)
     # Level 0 is a single bin. The top one, for rows followed from the start, is never cut.
-    level = jnp.where(late, 32 - lax.clz(first ^ last), levels - 1)
-    block = 2 ** np.arange(-1, levels - 1).clip(0)
+    level = jnp.where(late, 32 - lax.clz(first ^ last), count - 1)
+    block = 2 ** np.arange(-1, count - 1).clip(0)
     uncut = line.joined[:, None] & (np.arange(size)[:, None] % block[None] != 0)
     fall = (shift - jnp.roll(shift, 1))[:, None]
 
     def part(bins: Array, used: Array, step: Array, reverse: bool) -> Array:
         bins = jnp.where(used, bins, 0)
         values = risk * jnp.exp(jnp.where(used, scale - shift[bins], -jnp.inf))
-        sums = tally(values, bins, size, level[:, None], levels)
+        sums = tally(values, bins, size, level[:, None], count)
         return running_sum(sums, jnp.exp(jnp.where(uncut, step, -jnp.inf)), reverse=reverse)
 
     rise = jnp.minimum(-fall, 0.9 * float(np.log(jnp.finfo(risk.dtype).max)))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpsh.core.arrays import block_columns
 from jaxpsh.core.groups import Cost
 from jaxpsh.core.newton import Control, Outcome, State, climb
 from jaxpsh.core.objective import Objective
@@ -22,14 +23,14 @@ _LANES = 16
 _LANE_BYTES = 2**30
 
 
-def lanes(rows: int, columns: int, itemsize: int) -> int:
+def lanes(cells: int, columns: int, itemsize: int) -> int:
     """How many λ to vmap at once: at most 16, and few enough for 1 GiB of temporaries.
 
-    A lane holds arrays the size of one block of `map_columns`, of one column, and of the
-    information. Their counts lie above those in XLA's own analysis, delayed entry included.
+    A lane holds arrays the size of one block of `map_columns`, of `RiskSets.cells`, and of the
+    information. Their counts lie above those in XLA's own analysis.
     """
-    block = min(rows * columns, max(4 * rows, 2**19))
-    per_lane = itemsize * (16 * block + 32 * rows + 12 * columns**2)
+    block = cells * min(columns, block_columns(cells))
+    per_lane = itemsize * (16 * block + 32 * cells + 12 * columns**2)
     return max(1, min(_LANES, _LANE_BYTES // per_lane))
 
 

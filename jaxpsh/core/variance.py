@@ -35,7 +35,9 @@ def influence(
             return jax.grad(partial_likelihood)(eta, sets)
 
         pull = jax.vjp(residuals, design.sets.weight)[1]
-        return map_columns(lambda j: by_unit(pull(f[j] * design.X[j])[0]), columns, eta.size, count)
+        return map_columns(
+            lambda j: by_unit(pull(f[j] * design.X[j])[0]), columns, design.sets.cells, count
+        )
 
     return design.total(at_moment)
 

@@ -67,7 +67,7 @@ class Climber:
     points = ()
 
     def __init__(
-        self, objective: Objective, cost: Cost, options: Options, rows: int, start: Any = None
+        self, objective: Objective, cost: Cost, options: Options, cells: int, start: Any = None
     ) -> None:
         d, on_cpu = len(cost.groups.first), jax.default_backend() == "cpu"
         self.objective, self.cost, self.dtype = objective, cost, np.dtype(options.dtype)
@@ -79,10 +79,10 @@ class Climber:
         if self.strategy == "auto":
             self.strategy = "sequential" if on_cpu else "vmap"
         if self.strategy == "vmap":
-            self.chunk = self.stride = lanes(rows, d, self.dtype.itemsize)
+            self.chunk = self.stride = lanes(cells, d, self.dtype.itemsize)
         else:
             self.chunk = _SEQUENTIAL_CHUNK
-            self.stride = int(np.clip(_ELEMENTS_PER_CALL // (rows * max(d, 16)), 1, self.chunk))
+            self.stride = int(np.clip(_ELEMENTS_PER_CALL // (cells * max(d, 16)), 1, self.chunk))
 
     def advance(self, lambdas: np.ndarray) -> Outcome:
         """Solve at each λ in turn. The results are NumPy arrays."""
@@ -175,7 +175,7 @@ class ScreenedClimber:
             programs.take(self.design, columns),
             self.cost._replace(groups=groups),
             self.options,
-            self.design.X.shape[1],
+            self.design.sets.cells,
             subset(self.coef, 0),
         )
 
@@ -191,7 +191,7 @@ class ScreenedClimber:
 def climber(problem: Problem, cost: Cost, options: Options) -> Climber | ScreenedClimber:
     if problem.wide:
         return ScreenedClimber(problem.design, cost, options)
-    return Climber(problem.objective, cost, options, problem.shape.rows)
+    return Climber(problem.objective, cost, options, problem.design.sets.cells)
 
 
 def join(outcomes: list[Outcome]) -> Outcome:

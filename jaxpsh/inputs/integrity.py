@@ -19,6 +19,7 @@ def check_schema(schema: Schema) -> None:
     _require(_are_labels(schema.centers), "centers")
     _require(_are_labels((schema.cause, schema.censored)), "cause and censored")
     _require(_are_counts(schema.outcomes), "outcomes")
+    _require(_is_count(schema.rows), "the number of rows")
     _require(_is_count(schema.dropped) and _are_counts(schema.missing), "missing values")
     _require(schema.time_unit in (None, "days"), "time unit")
     _require(isinstance(roles, dict) and all(map(_is_role, roles, roles.values())), "roles")

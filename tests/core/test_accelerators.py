@@ -113,10 +113,12 @@ def test_the_accelerators_program_gives_the_cpus_answers():
         assert_allclose(theirs.log_likelihood, ours.log_likelihood, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(300_000, 100), (500, 1500)])
-def test_the_vmapped_path_keeps_its_memory_bound(rows, columns):
+@pytest.mark.parametrize(
+    ("rows", "columns", "late"), [(300_000, 100, False), (500, 1500, False), (10_000, 20, True)]
+)
+def test_the_vmapped_path_keeps_its_memory_bound(rows, columns, late):
     def build(time, status):
-        return core.risk_sets(time, status, status, "stratified", entry=time)
+        return core.risk_sets(time, status, status, "stratified", entry=time if late else None)
 
     def fit(X, sets, lambdas):
         return core.path(X, sets, penalties.Lasso(), lambdas, strategy="vmap", solver="lqa")
@@ -125,6 +127,6 @@ def test_the_vmapped_path_keeps_its_memory_bound(rows, columns):
     sets = jax.eval_shape(build, shape((rows,), float), shape((rows,), int))
     lowered = jax.jit(fit).lower(shape((rows, columns), float), sets, shape((200,), float))
     used = lowered.compile(unoptimized()).memory_analysis().temp_size_in_bytes
-    assert 1 < lanes(rows, columns, 8) < 16
+    assert 1 < lanes(sets.cells, columns, 8) < 16
     # The lower limit says that lanes are not given up for nothing.
     assert 2**28 < used <= 2**30 + 2 * 8 * rows * columns

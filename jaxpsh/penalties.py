@@ -5,6 +5,7 @@ and its pytree leaves, so a fit can be differentiated with respect to them:
 
 >>> class Log(Penalty):
 ...     knee: float = 0.1
+...
 ...     def value(self, size, lam):
 ...         return lam * self.knee * jnp.log1p(size / self.knee)
 >>> round(float(Log().slope(0.1, 2.0)), 6)

@@ -43,18 +43,22 @@ def block_columns(cells: int) -> int:
 def map_columns(
     function: Callable[[Array], Array], X: Array, cells: int, count: Any = None
 ) -> Array:
-    """Stack `function` of each X[j], whose arrays have `cells`. Past `count` they may be zero."""
+    """Stack `function` of each X[j], whose arrays have `cells`. Past `count` they may be zero.
+
+    They are stacked on a last axis. On the first, XLA would make X the right side of a product
+    with the block, and its CPU library copies a right side whole, for every block.
+    """
     d = len(X)
     blocks = -(-d // block_columns(cells))
     if blocks == 1:
-        return jax.vmap(function)(X)
+        return jax.vmap(function, out_axes=-1)(X)
     size = -(-d // blocks)
 
     def fill(block: Array, results: Array) -> Array:
         # The slice and the update both clamp, so the last block overlaps the one before it.
-        part = jax.vmap(function)(lax.dynamic_slice_in_dim(X, block * size, size))
-        return lax.dynamic_update_slice_in_dim(results, part, block * size, 0)
+        part = jax.vmap(function, out_axes=-1)(lax.dynamic_slice_in_dim(X, block * size, size))
+        return lax.dynamic_update_slice_in_dim(results, part, block * size, -1)
 
     one = jax.eval_shape(function, X[0])
     needed = -(-(d if count is None else count) // size)
-    return lax.fori_loop(0, needed, fill, jnp.zeros((d, *one.shape), one.dtype))
+    return lax.fori_loop(0, needed, fill, jnp.zeros((*one.shape, d), one.dtype))

@@ -68,7 +68,7 @@ def _risk_set_sums(eta: Array, sets: RiskSets) -> tuple[Array, Array, Array]:
     shift = running_max(largest, line.joined)
     shifted = eta - shift[sets.anchor]
     # Only a row of weight zero can exceed its shift. The cap keeps 0 × exp from being NaN.
-    risk = sets.weight * jnp.exp(jnp.minimum(shifted, 60))
+    risk = sets.weight * jnp.exp(jnp.where(shifted > 60, 60, shifted))
 
     # Competing rows are scaled as at their stratum's final bin, and are rescaled bin by bin.
     rescale = jnp.exp(jnp.minimum(shift[line.final] - shift, 0))

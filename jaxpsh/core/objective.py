@@ -51,7 +51,18 @@ class Design(NamedTuple):
         return jnp.sum(self.sets.weight)
 
     def log_likelihood(self, coef: Array) -> Array:
-        return self.total(lambda f, sets, _: partial_likelihood(dot(coef * f, self.X), sets))
+        """l. With moments it has a first derivative in `coef`, and no other."""
+        if self.moments is None:
+            return partial_likelihood(dot(coef, self.X), self.sets)
+
+        # Taking each moment's score on the spot is three times as fast as reversing the loop.
+        def at_moment(f: Array, sets: RiskSets, _: Array) -> Array:
+            term = jax.value_and_grad(lambda b: partial_likelihood(dot(b * f, self.X), sets))
+            return jnp.hstack(term(fixed))
+
+        fixed = lax.stop_gradient(coef)
+        total = self.total(at_moment)
+        return total[0] + dot(total[1:], coef - fixed)
 
     def information(self, coef: Array) -> Array:
         def at_moment(f: Array, sets: RiskSets, _: Array) -> Array:

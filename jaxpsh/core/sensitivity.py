@@ -17,7 +17,7 @@ from jaxpsh.core.sets import Layout, RiskSets, weigh
 
 
 def schoenfeld(design: Design, coef: Array) -> Array:
-    """(d, T) each event time's part of the score: its derivative by that time's emphasis."""
+    """(T, d) each event time's part of the score: its derivative by that time's emphasis."""
 
     def at_moment(f: Array, sets: RiskSets, _: Any) -> Array:
         eta = dot(coef * f, design.X)
@@ -26,13 +26,13 @@ def schoenfeld(design: Design, coef: Array) -> Array:
             return jax.grad(partial_likelihood)(eta, sets.emphasize(emphasis))
 
         pull = jax.vjp(residuals, jnp.ones_like(sets.deaths))[1]
-        return f[:, None] * map_columns(lambda x: pull(x)[0], design.X, design.sets.cells)
+        return f[None] * map_columns(lambda x: pull(x)[0], design.X, design.sets.cells)
 
     return design.total(at_moment)
 
 
 def risk_set_means(design: Design, coef: Array) -> Array:
-    """(d, T) the mean of each column over each risk set, which is −∂ℓ/∂β."""
+    """(T, d) the mean of each column over each risk set, which is −∂ℓ/∂β."""
     push = jax.linearize(design.log_denominators, coef)[1]
     return map_columns(push, jnp.eye(len(coef), dtype=coef.dtype), design.sets.cells)
 

@@ -22,7 +22,7 @@ def influence(
 ) -> Array:
     """φ, the derivative of the score by each case weight, its effect on G included.
 
-    Returns (len(columns), n), at one reverse pass for each of the first `count` columns. The linear
+    Returns (n, len(columns)), at one reverse pass for each of the first `count` columns. The linear
     map `by_unit` is applied to each column as it is made, which saves holding them twice.
     """
 
@@ -58,4 +58,4 @@ def score_covariance(
         return phi * scale if unit is None else jax.ops.segment_sum(phi * scale, unit, units)
 
     phi = influence(design, layout, coef, columns, count, by_unit)
-    return dot(phi, phi.T)
+    return dot(phi.T, phi)

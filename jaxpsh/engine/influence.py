@@ -55,7 +55,7 @@ def on_score(
     )
     index, count = pad(columns.astype(np.int32), len(coef)), len(columns)
     phi = _influence(design, problem.layout, coef, index, np.int32(count))
-    return np.asarray(phi, float)[:count, : len(problem.weight)].T
+    return np.asarray(phi, float)[: len(problem.weight), :count]
 
 
 def on_coef(point: Point) -> np.ndarray:
@@ -86,7 +86,7 @@ def schoenfeld(problem: Problem, coef: np.ndarray, columns: np.ndarray) -> np.nd
     """(T, len(columns)) residuals of the solver's columns, by stratum and event time."""
     design, coef, columns = curvature.narrow(problem, coef, columns)
     residuals = np.asarray(_schoenfeld(design, coef), float)
-    return residuals[columns, 1 : 1 + len(problem.event_rows)].T
+    return residuals[1 : 1 + len(problem.event_rows), columns]
 
 
 def user_columns(problem: Problem, columns: np.ndarray, entries: np.ndarray) -> np.ndarray:

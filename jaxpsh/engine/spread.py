@@ -132,7 +132,7 @@ def _means(point: Point) -> np.ndarray:
     """(T, s) each selected column's mean over each risk set, on the user's scale."""
     problem, selected, rows = point.problem, point.selected, point.problem.event_rows
     design, coef, columns = curvature.narrow(problem, point.coef, point.columns)
-    centred = np.asarray(_risk_set_means(design, coef))[columns, 1 : 1 + len(rows)].T
+    centred = np.asarray(_risk_set_means(design, coef))[1 : 1 + len(rows), columns]
     means = np.tile(
         problem.scaling.mean[np.argsort(problem.scaling.order)[selected]], (len(rows), 1)
     )

@@ -14,6 +14,7 @@ from jaxpsh.engine.paths import Trace
 from jaxpsh.engine.plan import Plan, make_plan
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.processes import together
+from jaxpsh.engine.rehearsal import rehearsing
 from jaxpsh.errors import unknown
 from jaxpsh.inputs import Cohort
 from jaxpsh.inputs.columns import check_aligned
@@ -91,7 +92,8 @@ def fit(
         cohort, plan, _, chooser = together(ask) if getattr(options, "distributed", 0) else ask()
         problem = prepare(cohort, plan)
         notices.about_data(problem)
-        problem, trace = estimate(problem)
+        with rehearsing(problem):
+            problem, trace = estimate(problem)
         return conclude(problem, trace, chooser, chooser._select(problem, trace))
 
 

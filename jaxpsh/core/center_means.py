@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.arrays import ratio
-from jaxpsh.core.scans import running_max, running_sum
+from jaxpsh.core.likelihood import scales
+from jaxpsh.core.scans import running_sum
 from jaxpsh.core.sets import RiskSets
 
 
@@ -21,20 +22,14 @@ def risk_set_means(
     rows once for each center, where a segment sum into (T, K) does so once in all. Each row must
     follow one censoring curve.
     """
-    line, (size, curves) = sets.events, sets.decay.shape
-    lowest = jnp.min(eta)
-    largest = jnp.full(size, lowest).at[sets.anchor].max(jnp.where(sets.weight > 0, eta, lowest))
-    shift = running_max(largest, line.joined)
-    risk = sets.weight * jnp.exp(jnp.minimum(eta - shift[sets.anchor], 60))
-    rescale = jnp.exp(jnp.minimum(shift[line.final] - shift, 0))
-    link = jnp.exp(jnp.where(line.joined, shift - jnp.roll(shift, 1), -jnp.inf))
+    line, (size, curves), scaling = sets.events, sets.decay.shape, scales(eta, sets)
+    (shift, link, rescale, offset, at_exit), risk = scaling, scaling.risk(eta, sets)
     slot = line.following if sets.curve is None else line.following * curves + sets.curve[:, 0]
 
     def sums(values: Array, tally: Callable[[Array, Array, int], Array]) -> Array:
-        at_exit = jnp.where(sets.competing > 0, rescale[line.last], 1)
         change = tally(values * at_exit, line.last, size)
         if line.entered is not None:
-            at_entry = jnp.exp(jnp.minimum(shift[sets.anchor] - shift[line.entered], 0))
+            at_entry = jnp.exp(jnp.minimum(offset - shift[line.entered], 0))
             change -= tally(values * at_entry, line.entered, size)
         arriving = tally(values * sets.linger[:, 0], slot, size * curves).reshape(size, curves, -1)
         lingering = running_sum(arriving, sets.decay).sum(axis=1)

@@ -52,7 +52,7 @@ class RiskSets(NamedTuple):
     weight: Array  # (n,)
     event: Array  # (n,) the weight of a row that had the event of interest
     deaths: Array  # (T,) the sum of `event` in each bin
-    competing: Array  # (n,) 0 or 1
+    competing: Array  # (n,) whether a row had a competing event
     anchor: Array  # (n,) the last bin at which a row counts
     curve: Array | None  # (n, k) or (1, k): the censoring curves that a row follows
     linger: Array  # (n, k) what a competing row counts for, at its following bin
@@ -145,7 +145,7 @@ def weigh(layout: Layout, weight: Array, for_sandwich: bool = False) -> RiskSets
         weight=weight,
         event=event,
         deaths=tally(event, events.last, len(events.joined))[:, 0],
-        competing=competing.astype(jnp.int32),
+        competing=competing,
         anchor=jnp.where(
             competing, events.final[jnp.maximum(events.last, events.following)], events.last
         ),

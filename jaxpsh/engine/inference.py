@@ -52,7 +52,7 @@ def sandwich(problem: Problem, coef: np.ndarray, shrinkage: np.ndarray) -> Uncer
         return Uncertainty(np.zeros((0, 0)), columns, columns)
     information = curvature.information(problem, coef, columns)
     bread, tangled = curvature.invert(problem, information + np.diag(shrinkage[columns]))
-    covariance = bread @ _score_covariance(problem, coef, columns) @ bread
+    covariance = bread @ score_covariance(problem, coef, columns) @ bread
     free = unshrunk(problem, shrinkage[columns])
     infinite = curvature.diverging(problem, coef, columns[free], information[np.ix_(free, free)])
     return on_user_scale(problem, coef, columns, covariance, infinite, columns[tangled])
@@ -111,7 +111,7 @@ def on_user_scale(
     return Uncertainty((covariance + covariance.T) / 2, order[infinite], unidentified, local)
 
 
-def _score_covariance(problem: Problem, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def score_covariance(problem: Problem, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
     design, coef, columns = curvature.narrow(problem, coef, columns)
     (scale, unit), rows, count = independent_units(problem), problem.shape.rows, len(columns)
     matrix = programs.score_covariance(

@@ -20,7 +20,7 @@ take = program(Design.take)
 score_covariance = program(variance.score_covariance, static=("units",))
 
 
-@partial(program, static=("strategy",))
+@partial(program, static=("strategy",), hot=True)
 def advance(
     objective: Objective, cost: Cost, state: State, control: Control, count: Any, strategy: str
 ) -> tuple[State, Outcome]:

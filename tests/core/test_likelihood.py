@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxpsh import core, penalties
+from jaxpsh.core.center_means import risk_set_means
 from tests import dense
 from tests.core.common import COLUMNS, GROUPS, ROWS, jit, sample, stack
 
@@ -57,6 +58,24 @@ def test_extreme_predictors_stay_in_their_center(dtype, tolerance):
         assert_allclose(value, rows.log_likelihood(eta), rtol=tolerance)
         assert_allclose(residual, rows.score(eta), atol=tolerance)
         assert np.array_equal(residual[~inside], residuals[0, ~inside])
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_scaled_sums_agree_with_plain_ones(late):
+    data = sample()
+    entry = np.floor(data.time / 3) if late else None
+
+    def derivatives(eta):
+        sets = core.risk_sets(data.time, data.status, None, "pooled", data.weights, entry=entry)
+        means = risk_set_means(eta, sets, data.X, data.center, 4)(jnp.ones(ROWS))
+        value, residual = jax.value_and_grad(core.partial_likelihood)(eta, sets)
+        return value, residual, jax.hessian(core.partial_likelihood)(eta, sets), means
+
+    # A shift of 14 takes some risk sets past the moderate range, and leaves the rest.
+    program, eta = jit(derivatives), data.X @ BETA
+    for shift in (14, -15.5, 300):
+        for scaled, plain in zip(program(eta + shift), program(eta), strict=True):
+            assert_allclose(scaled, plain, rtol=1e-11, atol=1e-11)
 
 
 def test_lqa_step_is_the_papers_formula():

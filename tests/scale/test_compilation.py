@@ -10,7 +10,7 @@ import pytest
 import jaxpsh
 from jaxpsh import Options, simulate
 from jaxpsh.core.sets import MODELS, lay_out
-from jaxpsh.engine import climbers, programs
+from jaxpsh.engine import climbers, programs, rehearsal
 from jaxpsh.engine.shapes import bucket
 from tests import awkward
 from tests.judge import fit
@@ -36,6 +36,20 @@ def test_new_values_of_the_same_shapes_trace_nothing(traces):
     other = awkward.load("uncensored", seed=1)
     fit(other, model="pooled", penalty=jaxpsh.penalties.MCP(3), lambdas=jaxpsh.Grid(80))
     assert traces == []
+
+
+def test_what_is_rehearsed_is_what_the_fit_then_runs(traces, monkeypatch):
+    data, ahead = simulate.independent(100, 57, effects=[2]), []
+
+    def rehearse(problem, original=rehearsal._rehearse):
+        original(problem)
+        ahead.append(problem)
+
+    monkeypatch.setattr(rehearsal, "_rehearse", rehearse)
+    assert all(fit(data, lambdas=0.2).selected for _ in range(2))
+    assert len(ahead) == 1
+    for name in ("information", "score_covariance", "log_denominators"):
+        assert traces.count(name) == 1
 
 
 def test_twenty_refits_of_the_registry_compile_at_most_twice(traces):

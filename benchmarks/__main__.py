@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import tempfile
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -13,7 +14,7 @@ import numpy as np
 
 import jaxpsh
 from benchmarks import peers, problems
-from benchmarks.measure import fit, fresh, once, seconds, table, warm
+from benchmarks.measure import fit, fresh, in_turn, once, seconds, table, warm
 from jaxpsh.engine import programs
 
 
@@ -27,9 +28,9 @@ def first_call(problem, cached=False, **arguments):
 
 def against_peers():
     rows = []
-    for name in ("registry", "small", "wide"):
+    for name in ("registry", "uncorrelated", "small", "wide"):
         problem = getattr(problems, name)()
-        ours = {name.title(): warm(lambda problem=problem: fit(problem))}
+        ours = {name.title(): warm(partial(fit, problem))}
         if name == "registry":
             ours["Registry, first call"] = first_call(problem)["seconds"]
             ours["Registry, first call with a cache"] = first_call(problem, True)["seconds"]
@@ -55,26 +56,23 @@ def against_peers():
 def variants():
     problem = problems.registry()
     cases = {
-        "Pooled LASSO": {},
+        "Pooled LASSO (by LQA, the default here)": {},
         "Stratified": {"model": "stratified"},
         "Highly stratified": {"model": "highly_stratified"},
         "Marginal": {"model": "marginal"},
         "SCAD": {"penalty": "scad"},
         "MCP": {"penalty": "mcp"},
-        "LQA (the default here)": {"options": jaxpsh.Options(solver="lqa")},
         "Coordinate descent": {"options": jaxpsh.Options(solver="cd")},
         "Vmapped": {"options": jaxpsh.Options(strategy="vmap")},
         "float32": {"options": jaxpsh.Options(dtype="float32")},
         "Frailty": {"model": "frailty"},
+        "Stratified MCP": {"model": "stratified", "penalty": "mcp"},
+        "Frailty MCP": {"model": "frailty", "penalty": "mcp"},
         "Cox censoring": {"censoring": jaxpsh.Cox(problem.X[:, :3])},
         "One time effect": {"time_effects": {0: "log1p"}},
     }
-    times = {
-        name: warm(lambda given=given: fit(problem, **given), 3) for name, given in cases.items()
-    }
-    rows = [
-        [name, seconds(time), f"{time / times['Pooled LASSO']:.2f}"] for name, time in times.items()
-    ]
+    times = in_turn([partial(fit, problem, **given) for given in cases.values()])
+    rows = zip(cases, map(seconds, times), (f"{t / times[0]:.1f}" for t in times), strict=True)
     table("Variants of the registry fit", ["Variant", "Time", "Over the first"], rows)
 
 
@@ -89,14 +87,12 @@ def floor():
     time = warm(lambda: fit(problem))
     with mock.patch.object(programs, "advance", counted):
         fit(problem)
-    passes, rows = 2 * sum(scores), []
-    for where, copies in (("X itself, which may stay in cache", 1), ("main memory", 64)):
-        block = np.tile(problem.X.T, (copies, 1))
-        ones = np.ones(block.shape[1])
-        one_pass = warm(lambda block=block, ones=ones: block @ ones, 20) / copies
-        speed, least = problem.X.nbytes / one_pass / 1e9, passes * one_pass
-        rows.append([where, f"{speed:.0f} GB/s", passes, seconds(least), f"{time / least:.1f}"])
-    table("The floor", ["Speed of", "Read at", "Passes", "Floor", "The fit over it"], rows)
+    passes, copies = 2 * sum(scores), 64  # too many for any cache
+    block, ones = np.tile(problem.X.T, (copies, 1)), np.ones(len(problem.X))
+    one_pass = warm(lambda: block @ ones, 20) / copies
+    speed, least = problem.X.nbytes / one_pass / 1e9, passes * one_pass
+    row = [f"{speed:.0f} GB/s", passes, seconds(least), seconds(time), f"{time / least:.1f}"]
+    table("The floor", ["Memory is read at", "Passes over X", "Floor", "The fit", "Ratio"], [row])
 
 
 def scale():
@@ -107,7 +103,7 @@ def scale():
         "200,000 rows in 256 centers": (problems.registry(200_000), "highly_stratified"),
         "200,000 rows in 100,000 centers": (pairs, "highly_stratified"),
     }
-    times = [warm(lambda p=p, model=model: fit(p, model=model), 3) for p, model in cases.values()]
+    times = in_turn([partial(fit, problem, model=model) for problem, model in cases.values()])
     ratios = ["", f"{times[1] / times[0]:.2f}", "", f"{times[3] / times[2]:.2f}"]
     rows = zip(cases, map(seconds, times), ratios, strict=True)
     table("Scale", ["Case", "Time", "Over the row above"], rows)
@@ -149,7 +145,9 @@ def validation():
 
     fit_and_measure()
     splits(2)
-    by_hand, together = sum(once(fit_and_measure) for _ in range(100)), splits(100)
+    before = sum(once(fit_and_measure) for _ in range(50))
+    together = splits(100)
+    by_hand = before + sum(once(fit_and_measure) for _ in range(50))
     row = [seconds(together), seconds(by_hand), f"{together / by_hand:.2f}"]
     table("Validation", ["100 splits", "100 warm fits and their measures", "Ratio"], [row])
 

@@ -7,6 +7,8 @@ import sys
 import time
 import warnings
 
+import numpy as np
+
 import jaxpsh
 
 
@@ -27,10 +29,14 @@ def once(call):
     return time.perf_counter() - start
 
 
-def warm(call, repeats=5):
-    """The best of some runs after a first that compiles, as the peers are timed."""
-    call()
-    return min(once(call) for _ in range(repeats))
+def in_turn(calls, rounds=5):
+    """Each call's median after a first that compiles. Taking turns shares out a slow spell."""
+    times = [[once(call) for call in calls] for _ in range(1 + rounds)]
+    return np.median(times[1:], axis=0)
+
+
+def warm(call, rounds=5):
+    return in_turn([call], rounds)[0]
 
 
 def fresh(*arguments):

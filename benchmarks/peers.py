@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-# A peer is timed as the best of up to five runs, stopping once this many seconds are spent.
+# A peer is timed as the median of up to five runs, stopping once this many seconds are spent.
 _BUDGET = 10
 
 _R_SCRIPT = """
@@ -23,7 +23,7 @@ while (length(seconds) < 5 && sum(seconds) < {budget}) {{
   coef <- {call}
   seconds <- c(seconds, as.numeric(Sys.time() - start, units = "secs"))
 }}
-writeBin(c(min(seconds), as.numeric(coef)), "answer")
+writeBin(c(median(seconds), as.numeric(coef)), "answer")
 """
 
 
@@ -44,7 +44,7 @@ def comprisk(problem):
         start = time.perf_counter()
         model = run(slice(None), slice(None))
         seconds.append(time.perf_counter() - start)
-    return min(seconds), model.coef_path_.T
+    return np.median(seconds), model.coef_path_.T
 
 
 def fastcmprsk(problem):

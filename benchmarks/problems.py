@@ -1,10 +1,12 @@
 """The benchmark's problems. Each is a pooled LASSO path over 50 values of λ."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpsh import simulate
+from jaxpsh.simulate import outcomes
 
 
 class Problem(NamedTuple):
@@ -21,6 +23,15 @@ def _problem(data, top, bottom):
 
 def registry(rows=33_690, centers=256):
     return _problem(simulate.registry(rows, centers), 0.08, 0.00008)
+
+
+def uncorrelated():
+    """The registry with each column shuffled on its own, which suits the peers' solvers best."""
+    data, rng = simulate.registry(), np.random.default_rng(0)
+    X = rng.permuted(data.X, axis=0)
+    eta = (X - X.mean(axis=0)) @ data.coef
+    time, status = outcomes.censor(rng, outcomes.unit_exponential(rng, eta, None), 1.9, 0 * eta)
+    return _problem(replace(data, X=X, time=np.ceil(3500 * time), status=status), 0.08, 0.00008)
 
 
 def small():

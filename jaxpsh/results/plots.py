@@ -11,6 +11,7 @@ from jaxpsh.errors import InputError
 from jaxpsh.results.axes import axes, literal
 from jaxpsh.results.intervals import interval, require_spread
 from jaxpsh.results.prediction import incidence, read_rows, require_baseline
+from jaxpsh.results.printing import figure
 from jaxpsh.results.tables import estimates, normal_quantile
 
 if TYPE_CHECKING:
@@ -101,8 +102,11 @@ def forest(fit: Fit, ax: Axes | None, level: float) -> Axes:
     ax.set_ylim(max(len(shown), 1) - 0.4, -0.6)
     # An effect per small unit is too near 1 to be read from the axis.
     figures = ax.secondary_yaxis("right")
-    texts = map("{:.4g} ({:.4g} to {:.4g})".format, ratio, lower, upper)
-    figures.set_ticks(rows, [text if "nan" not in text else "" for text in texts], fontsize="small")
+    texts = [
+        "" if np.isnan(row).any() else "{} ({} to {})".format(*map(figure, row))
+        for row in zip(ratio, lower, upper, strict=True)
+    ]
+    figures.set_ticks(rows, texts, fontsize="small")
     figures.tick_params(length=0)
     figures.spines["right"].set_visible(False)
 

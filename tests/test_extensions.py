@@ -7,7 +7,9 @@ import pytest
 
 import jaxpsh
 from jaxpsh import simulate
-from jaxpsh.engine import problem
+from jaxpsh.core import variance
+from jaxpsh.engine import problem, programs
+from jaxpsh.engine.compiling import program
 from jaxpsh.engine.shapes import Shape
 from tests import awkward
 from tests.dense import MODELS, Dense
@@ -43,6 +45,19 @@ FEATURES = {
         {"time_effects": [(0, np.log), (2, np.abs), (3, step)], "weights": WEIGHTS},
     ),
 }
+
+
+@pytest.mark.filterwarnings("ignore:Nobody was:jaxpsh.DataWarning")
+@pytest.mark.parametrize("feature", ["weights", "cox_with_entry"])
+def test_large_data_get_the_same_sandwich_without_holding_phi(feature, monkeypatch):
+    arguments = {"penalty": "lasso", "lambdas": 0.05, **FEATURES[feature][0]}
+    expected = fit(DATA, **arguments)
+    assert 1 < len(expected.selected) < 5
+    monkeypatch.setattr(variance, "_MOST_HELD", 0)
+    retraced = program(lambda *given: variance.score_covariance(*given[:-1], 0))
+    monkeypatch.setattr(programs, "score_covariance", retraced)
+    monkeypatch.delattr(variance, "influence")
+    np.testing.assert_allclose(fit(DATA, **arguments).cov, expected.cov, atol=1e-12)
 
 
 @pytest.mark.filterwarnings("ignore:Nobody was:jaxpsh.DataWarning")

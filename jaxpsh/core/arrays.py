@@ -37,7 +37,7 @@ def ratio(top: Array, bottom: Array) -> Array:
 def block_columns(cells: int) -> int:
     """How many columns make a block, if each fills arrays of `cells` elements."""
     # Below four, each pass over the rows' indices does too little. Powers of two fill vectors.
-    most = max(1, _BLOCK_ELEMENTS // cells, min(4, 8 * _BLOCK_ELEMENTS // cells))
+    most = max(1, _BLOCK_ELEMENTS // cells, min(4, 4 * _BLOCK_ELEMENTS // cells))
     return 1 << (most.bit_length() - 1)
 
 

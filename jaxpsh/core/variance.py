@@ -11,6 +11,20 @@ from jaxpsh.core.likelihood import partial_likelihood
 from jaxpsh.core.objective import Design
 from jaxpsh.core.sets import Layout, RiskSets, weigh
 
+_MOST_HELD = 2**24  # elements of φ; past this, a second pass costs less than a second X
+
+
+def _residuals(design: Design, layout: Layout, coef: Array, share: Any) -> Callable[[Array], Array]:
+    """l's derivative in η, as a function of the case weights."""
+    eta = dot(coef, design.X)
+
+    def at_weights(weight: Array) -> Array:
+        sets = weigh(layout, weight, for_sandwich=True)
+        sets = sets if design.moments is None else sets.emphasize(share)
+        return jax.grad(partial_likelihood)(eta, sets)
+
+    return at_weights
+
 
 def influence(
     design: Design,
@@ -27,14 +41,7 @@ def influence(
     """
 
     def at_moment(f: Array, _: RiskSets, share: Any) -> Array:
-        eta = dot(coef * f, design.X)
-
-        def residuals(weight: Array) -> Array:
-            sets = weigh(layout, weight, for_sandwich=True)
-            sets = sets if design.moments is None else sets.emphasize(share)
-            return jax.grad(partial_likelihood)(eta, sets)
-
-        pull = jax.vjp(residuals, design.sets.weight)[1]
+        pull = jax.vjp(_residuals(design, layout, coef * f, share), design.sets.weight)[1]
         return map_columns(
             lambda j: by_unit(pull(f[j] * design.X[j])[0]), columns, design.sets.cells, count
         )
@@ -53,6 +60,14 @@ def score_covariance(
     units: int,
 ) -> Array:
     """Σ φφᵀ over independent units: rows, each times its (n,) `scale`, or their sums by `unit`."""
+    X, weight = design.X, design.sets.weight
+    if unit is None and design.moments is None and X.size > _MOST_HELD:
+        # φᵀ is the forward derivative, so each column of φ can be used up as it is made.
+        push = jax.linearize(_residuals(design, layout, coef, 1), weight)[1]
+        pull = jax.linear_transpose(push, weight)
+        return map_columns(
+            lambda j: dot(X, push(scale**2 * pull(X[j])[0])), columns, design.sets.cells, count
+        )[columns]
 
     def by_unit(phi: Array) -> Array:
         return phi * scale if unit is None else jax.ops.segment_sum(phi * scale, unit, units)

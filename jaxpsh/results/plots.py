@@ -11,7 +11,7 @@ from jaxpsh.errors import InputError
 from jaxpsh.results.axes import axes, literal
 from jaxpsh.results.intervals import interval, require_spread
 from jaxpsh.results.prediction import incidence, read_rows, require_baseline
-from jaxpsh.results.printing import figure
+from jaxpsh.results.printing import ratio_figures
 from jaxpsh.results.tables import estimates, normal_quantile
 
 if TYPE_CHECKING:
@@ -103,8 +103,8 @@ def forest(fit: Fit, ax: Axes | None, level: float) -> Axes:
     # An effect per small unit is too near 1 to be read from the axis.
     figures = ax.secondary_yaxis("right")
     texts = [
-        "" if np.isnan(row).any() else "{} ({} to {})".format(*map(figure, row))
-        for row in zip(ratio, lower, upper, strict=True)
+        "" if np.isnan(row).any() else "{} ({} to {})".format(*ratio_figures(*row))
+        for row in zip(fit.coef[shown], fit.se[shown], ratio, lower, upper, strict=True)
     ]
     figures.set_ticks(rows, texts, fontsize="small")
     figures.tick_params(length=0)

@@ -102,12 +102,10 @@ def _rows(fit: Fit) -> list[list[str]]:
     table, rows = estimates(fit), []
     for j in np.flatnonzero(fit.coef)[:MOST_ROWS]:
         coef, se, ratio, lower, upper, _, p = (column[j] for column in table.values())
-        # An effect per day or per dollar would otherwise read "1.000 to 1.000".
-        digits = int(np.clip(1 - np.floor(np.log10(np.fmax(abs(coef), se))), 3, 9))
-        ratio, lower, upper = (figure(value, digits) for value in (ratio, lower, upper))
+        ratio, lower, upper = ratio_figures(coef, se, ratio, lower, upper)
         interval = "-" if np.isnan(p) else f"{lower} to {upper}"
         test = "-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
-        rows.append([fit.names[j], figure(coef), figure(se), ratio, interval, test])
+        rows.append([fit.names[j], _number(coef), _number(se), ratio, interval, test])
     return rows
 
 
@@ -132,8 +130,13 @@ def _notes(fit: Fit) -> list[str]:
     return notes
 
 
-def figure(value: float, digits: int = 3) -> str:
-    """A number as tables and plots show it."""
+def ratio_figures(coef: float, se: float, *ratios: float) -> list[str]:
+    """Hazard ratios, with more digits for an effect per day, which would read "1.000 to 1.000"."""
+    digits = int(np.clip(1 - np.floor(np.log10(np.fmax(abs(coef), se))), 3, 9))
+    return [_number(value, digits) for value in ratios]
+
+
+def _number(value: float, digits: int = 3) -> str:
     if np.isnan(value):
         return "-"
     return f"{value:.{digits}f}" if value == 0 or 0.01 <= abs(value) < 1e4 else f"{value:.2e}"

@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -158,9 +159,10 @@ def wide_selection(replicates=20):
         data = jaxpsh.simulate.independent(1000, 2000, [0.5, -0.5] * 5, correlation=0, seed=seed)
         for penalty in ("lasso", "alasso", "mcp"):
             for criterion in ("bic", "ebic"):
-                result = jaxpsh.fit(
-                    data.X, data.time, data.status, penalty=penalty, criterion=criterion
-                )
+                with warnings.catch_warnings(action="ignore", category=jaxpsh.DataWarning):
+                    result = jaxpsh.fit(
+                        data.X, data.time, data.status, penalty=penalty, criterion=criterion
+                    )
                 chosen, true = result.coef != 0, data.coef != 0
                 counts = np.sum(chosen & true), np.sum(chosen & ~true), np.all(chosen == true)
                 found.setdefault((penalty, criterion), []).append(counts)

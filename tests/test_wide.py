@@ -22,6 +22,19 @@ def test_stationary_in_all_columns_and_short_of_saturation(penalty, groups):
     assert worst_violation(result, DENSE, penalty, groups) < 1e-6
 
 
+def test_a_saturated_solution_is_not_refined_before_it_is_dropped(monkeypatch):
+    sizes, advance = [], programs.advance
+
+    def spy(*arguments):
+        state, outcome = advance(*arguments)
+        sizes.append(np.count_nonzero(state.coef))
+        return state, outcome
+
+    monkeypatch.setattr(programs, "advance", spy)
+    fit(DATA, penalty="mcp", criterion="ebic")
+    assert max(sizes[:-1]) <= np.sum(DATA.status == 1) / 2 < sizes[-1]
+
+
 def test_vmapped():
     arguments = {"penalty": "lasso", "lambdas": [0.2, 0.15, 0.1]}
     result = fit(DATA, options=Options(strategy="vmap"), **arguments)

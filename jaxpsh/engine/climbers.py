@@ -109,9 +109,14 @@ class ScreenedClimber:
 
     The set holds the non-zero groups and those nearest to entering. Every solution is checked
     against the score of all columns, and is redone with a larger set if a group outside fails.
+
+    Attributes:
+        most: The caller drops the path from the first solution with more columns than this. Such
+            a one is not checked, since settling a nearly saturated model can take minutes.
     """
 
     points = ()
+    most = np.inf
 
     def __init__(self, design: Design, cost: Cost, options: Options) -> None:
         self.design, self.cost, self.options = design, cost, options
@@ -139,7 +144,8 @@ class ScreenedClimber:
             outcome = self._widen(self.inner.advance(lambdas))
             scores = [self._score(coef) for coef in outcome.coef]
             pulls = np.array([group_norms(groups, score) for score in scores])
-            fails = (pulls > np.array(slopes) + margin) & outcome.converged[:, None]
+            kept = outcome.converged & within(outcome, self.most)
+            fails = (pulls > np.array(slopes) + margin) & kept[:, None]
             pull, failing = pulls.max(axis=0), fails.any(axis=0) & ~self.inside
             if not failing.any():
                 self.coef, self.score = outcome.coef[-1], scores[-1]
@@ -192,6 +198,11 @@ def climber(problem: Problem, cost: Cost, options: Options) -> Climber | Screene
     if problem.wide:
         return ScreenedClimber(problem.design, cost, options)
     return Climber(problem.objective, cost, options, problem.design.sets.cells)
+
+
+def within(outcome: Outcome, most: float) -> np.ndarray:
+    """Which λ come before the first that has more than `most` columns."""
+    return np.logical_and.accumulate(np.count_nonzero(outcome.coef, axis=1) <= most)
 
 
 def join(outcomes: list[Outcome]) -> Outcome:

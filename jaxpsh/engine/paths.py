@@ -9,7 +9,15 @@ import numpy as np
 from jaxpsh.core.groups import Cost
 from jaxpsh.core.newton import Outcome
 from jaxpsh.engine import programs
-from jaxpsh.engine.climbers import climber, group_norms, join, make_cost, tolerance
+from jaxpsh.engine.climbers import (
+    ScreenedClimber,
+    climber,
+    group_norms,
+    join,
+    make_cost,
+    tolerance,
+    within,
+)
 from jaxpsh.engine.problem import Problem
 from jaxpsh.engine.progress import track
 from jaxpsh.errors import InputError
@@ -109,10 +117,12 @@ def _descend(problem: Problem, cost: Cost, walker: Walker, lambdas: np.ndarray |
     else:
         lambdas = plan.lambdas
 
+    if isinstance(walker, ScreenedClimber):
+        walker.most = most
     outcomes, passed = [], len(walker.points)
     for start in track(range(0, len(lambdas), stride), "λ path", plan.options.progress):
         outcome = walker.advance(lambdas[start : start + stride])
-        roomy = np.logical_and.accumulate(np.count_nonzero(outcome.coef, axis=1) <= most)
+        roomy = within(outcome, most)
         outcomes.append(Outcome._make(x[roomy] for x in outcome))
         if not roomy.all():
             break

@@ -38,7 +38,17 @@ class _InformationCriterion:
     def _select(self, problem: Problem, trace: Trace) -> Selection:
         df = _degrees_of_freedom(problem, trace, self.df)
         criterion = -2 * trace.log_likelihood + self._price(df, problem)
-        return Selection(df, criterion, None, _best(criterion, trace.converged))
+        chosen = _best(criterion, trace.converged)
+        at_the_end = trace.saturated and chosen == len(df) - 1  # which has a warning of its own
+        if problem.scaling.alive.sum() > problem.events and not at_the_end:
+            strict = -2 * trace.log_likelihood + EBIC()._price(df, problem)
+            if df[chosen] > 10 + 2 * (fewer := df[_best(strict, trace.converged)]):
+                warn(
+                    f"There are more columns than events, so {type(self).__name__} admits noise: "
+                    f"it chose {df[chosen]:.0f} degrees of freedom where criterion='ebic' would "
+                    f"choose {fewer:.0f}. Use that."
+                )
+        return Selection(df, criterion, None, chosen)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxpsh import Options, simulate
+from jaxpsh import DataWarning, Options, simulate
 from jaxpsh.engine import climbers, programs
 from tests.dense import Dense
 from tests.judge import fit, worst_violation
@@ -33,6 +33,14 @@ def test_a_saturated_solution_is_not_refined_before_it_is_dropped(monkeypatch):
     monkeypatch.setattr(programs, "advance", spy)
     fit(DATA, penalty="mcp", criterion="ebic")
     assert max(sizes[:-1]) <= np.sum(DATA.status == 1) / 2 < sizes[-1]
+
+
+def test_a_criterion_that_admits_noise_is_warned_of():
+    strict = fit(DATA, criterion="ebic")
+    with pytest.warns(DataWarning, match=f"BIC admits.*choose {len(strict.selected)}") as caught:
+        result = fit(DATA, lambdas=strict.path.lambdas)
+    assert len(caught) == 1
+    assert len(set(np.flatnonzero(result.coef)) - TRUTH) > 10
 
 
 def test_vmapped():

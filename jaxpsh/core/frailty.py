@@ -189,6 +189,21 @@ def expand(model: Profiled, coef: Array, selected: Array) -> Expansion:
     )
 
 
+def rise_in_excess(model: Profiled, coef: Array, selected: Array, before: Array) -> Array:
+    """About how far `excess` at `coef` lies above that at the guide, as if I had not changed.
+
+    `selected` and `before` are the (d,) masks of the columns in J, here and at the guide.
+    """
+    guide, pull = model.guide, model.best_pull(coef, dot(coef, model.X))
+
+    def shared(mask: Array) -> Array:
+        covariance = _invert(guide.information, mask * jnp.diagonal(guide.information))[0]
+        return jnp.sum(dot(covariance, guide.response) * guide.response)
+
+    size = dot(guide.pull, guide.pull)
+    return ratio(dot(pull, pull) - size + shared(selected) - shared(before), size)
+
+
 def guide_at(guide: Guide, among_centers: Array, old: Array, new: Array) -> Guide:
     """Carry a guide from one θ to another, as if l were quadratic."""
 

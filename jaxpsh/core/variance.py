@@ -11,7 +11,7 @@ from jaxpsh.core.likelihood import partial_likelihood
 from jaxpsh.core.objective import Design
 from jaxpsh.core.sets import Layout, RiskSets, weigh
 
-_MOST_HELD = 2**24  # elements of φ; past this, a second pass costs less than a second X
+_MOST_HELD = 2**25  # elements of φ; past this, a second pass costs less than a second X
 
 
 def _residuals(design: Design, layout: Layout, coef: Array, share: Any) -> Callable[[Array], Array]:

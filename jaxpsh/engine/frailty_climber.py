@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpsh.core.frailty import BLOCK, Expansion, Guide, Profiled, expand, guide_at
+from jaxpsh.core.frailty import BLOCK, Expansion, Guide, Profiled, expand, guide_at, rise_in_excess
 from jaxpsh.core.groups import Cost
 from jaxpsh.core.newton import Outcome, start_at
 from jaxpsh.core.sets import RiskSets
@@ -24,7 +24,8 @@ _RETURNS = 3  # to one set of columns, before θ and the selection count as chas
 
 _CANDIDATES = np.r_[0, np.geomspace(1e-5, 20, 48)]
 
-_expand, _guide_at, _cost = program(expand), program(guide_at), program(Cost.value)
+_expand, _rise = program(expand, hot=True), program(rise_in_excess)
+_guide_at, _cost = program(guide_at), program(Cost.value)
 
 
 class _Place(NamedTuple):
@@ -54,6 +55,7 @@ class FrailtyClimber:
         assert problem.cohort.center is not None
         self.problem, self.rounds = problem, options.max_iterations
         self.tolerance = max(tolerance(options), 1e-13)
+        self.enough = min(1e3 * self.tolerance, 1e-2)
         d, K = len(problem.design.X), padded_centers(len(problem.cohort.schema.centers))
         center = jax.device_put(pad(problem.cohort.center.astype(np.int32), problem.shape.rows))
         blank = Guide(np.zeros(d), np.zeros(K), np.eye(K), np.zeros((d, K)), np.zeros((d, d)))
@@ -65,7 +67,7 @@ class FrailtyClimber:
         self.solver.chunk = 1
         self.place = _place(self.model, blank.coef, np.zeros(d, bool))
         self.gain = 1.0  # corrects Newton's step in θ, by the last secant
-        self.history: list[tuple[float, float]] = []  # λ and θ
+        self.trust = 1.0  # corrects the forecast of θ, by how the last one turned out
         self.points: list[FrailtyPoint] = []
 
     @property
@@ -78,7 +80,7 @@ class FrailtyClimber:
         outcomes, K = [], len(self.problem.cohort.schema.centers)
         for lam in lambdas:
             before = self.place
-            outcome = self._settle(lam, self._forecast(lam))
+            outcome = self._follow(lam)
             if outcome.converged[0] and (self.place is not before or not self.points):
                 for variance in _other_peaks(self.place):
                     outcome = self._challenge(lam, outcome, variance)
@@ -86,33 +88,45 @@ class FrailtyClimber:
             variance, _, at = self.place
             effect, se = variance * at.guide.pull[:K] + 0.0, np.sqrt(at.effect_variance[:K])
             self.points.append(FrailtyPoint(variance, effect, se, at.guide.information))
-            settled = outcome.converged[0] and variance > 0 and at.rate > 0
-            root = variance + self.gain * at.excess / at.rate if settled else 0
-            self.history = [*self.history[-1:], (lam, root)] if settled else []
         return join(outcomes)
 
-    def _forecast(self, lam: float) -> float:
-        """Where to start θ. Under a concave penalty the start could pick the local maximum."""
-        last = self.place.variance
-        if len(self.history) < 2 or not self.solver.cost.penalty.convex:
-            return last
-        (lam0, theta0), (lam1, theta1) = self.history
-        slope = (theta1 - theta0) / (lam1 - lam0) if lam1 != lam0 else 0
-        return float(np.clip(theta1 + slope * (lam - lam1), 0.8 * last, 1.25 * last))
+    def _follow(self, lam: float) -> Outcome:
+        """Settle at the next λ. A θ forecast from the last expansion usually saves making one."""
+        old, root = self.place, self._root()
+        model = self._model_at(old.variance)
+        outcome, selected = self._solve(lam, model, old.expansion.guide.coef)
+        coef, step = outcome.coef[0], 0.0
+        if root and outcome.converged[0] and not np.array_equal(coef, old.expansion.guide.coef):
+            rise = float(_rise(model, coef, selected, old.selected))
+            step = self.trust * self.gain * rise / float(old.expansion.rate)
+        start = float(np.clip(root + step, 0.8 * root, 1.25 * root)) if step else old.variance
+        outcome = self._settle(lam, start, coef)
+        if step and self._root():
+            self.trust = float(np.clip(self.trust * (self._root() - root) / step, 0.9, 1.1))
+        return outcome
 
-    def _settle(self, lam: float, variance: float) -> Outcome:
+    def _root(self) -> float:
+        """Where the profile is level, if the last expansion is close to that; otherwise 0."""
+        variance, _, at = self.place
+        close = variance > 0 and at.rate > 0 and abs(at.excess) <= self.enough
+        return max(float(variance + self.gain * at.excess / at.rate), 0) if close else 0
+
+    def _solve(self, lam: float, model: Profiled, start: np.ndarray) -> tuple[Outcome, np.ndarray]:
+        """A round of the solver at a fixed θ, and the (d,) mask of the columns that it selects."""
+        self.solver.objective, self.solver.state = model, start_at(start)
+        outcome, selected = self.solver.advance(np.array([lam])), np.zeros(len(start), bool)
+        selected[in_model(self.problem, outcome.coef[0], outcome.shrinkage[0])] = True
+        return outcome, selected
+
+    def _settle(self, lam: float, variance: float, coef: np.ndarray) -> Outcome:
         """Find a θ at which the adjusted profile is level, or falls from θ = 0."""
-        enough = min(1e3 * self.tolerance, 1e-2)
         visits: list[bytes] = []
         ever = np.zeros_like(self.place.selected)
         before: tuple[float, float] | None = None
         for _ in range(self.rounds):
             old, model = self.place, self._model_at(variance)
-            start = old.expansion.guide.coef
-            self.solver.objective, self.solver.state = model, start_at(start)
-            outcome = self.solver.advance(np.array([lam]))
-            coef, selected = outcome.coef[0], np.zeros_like(ever)
-            selected[in_model(self.problem, coef, outcome.shrinkage[0])] = True
+            outcome, selected = self._solve(lam, model, coef)
+            coef = outcome.coef[0]
             ever |= selected
             if visits[-1:] != [selected.tobytes()]:
                 visits.append(selected.tobytes())
@@ -121,7 +135,7 @@ class FrailtyClimber:
             if max(map(visits.count, visits)) >= _RETURNS:
                 selected = ever.copy()
             changed = not np.array_equal(selected, old.selected)
-            moved = variance != old.variance or not np.array_equal(coef, start)
+            moved = variance != old.variance or not np.array_equal(coef, old.expansion.guide.coef)
             if changed or moved or old.expansion.distance > self.tolerance:
                 new = _place(model, coef, selected)
                 if not np.isfinite(new.expansion.excess + new.expansion.log_likelihood):
@@ -131,7 +145,7 @@ class FrailtyClimber:
             at = self.place.expansion
             if not (outcome.converged[0] and at.distance <= self.tolerance):
                 continue
-            if abs(at.excess) <= enough or (variance == 0 and at.excess < 0):
+            if abs(at.excess) <= self.enough or (variance == 0 and at.excess < 0):
                 return outcome._replace(log_likelihood=at.log_likelihood[None])
             if variance >= LARGEST_VARIANCE and at.excess > 0:
                 break
@@ -148,7 +162,7 @@ class FrailtyClimber:
     def _challenge(self, lam: float, outcome: Outcome, variance: float) -> Outcome:
         """Climb from another θ, and stay there if that is a different and higher peak."""
         old, state, gain = self.place, self.solver.state, self.gain
-        rival = self._settle(lam, variance)
+        rival = self._settle(lam, variance, old.expansion.guide.coef)
         new, cost = self.place, self.solver.cost._replace(lam=np.float64(lam))
         # Determinants over different columns are in different units, and cannot be compared.
         comparable = np.array_equal(old.selected, new.selected)

@@ -6,6 +6,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import pytest
 
@@ -23,6 +24,8 @@ BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.MULTI
 def test_page(path, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(lambda: plt.close("all"))
+    x64 = jax.config.jax_enable_x64  # a page may set it for the whole process
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", x64))
     text, names = path.read_text(encoding="utf-8"), {}
     for code, output in BLOCK.findall(text):
         exec(compile(code, path.name, "exec"), names)

@@ -61,6 +61,18 @@ def test_a_level_without_events(penalty):
     assert np.isfinite(result.se[0])
 
 
+@pytest.mark.parametrize("solver", ["lqa", "cd"])
+def test_an_infinite_coefficient_does_not_run_on_and_spoil_the_others(solver):
+    for seed in range(10):
+        marked = np.random.default_rng(seed).integers(2, size=120)
+        data = with_column(lambda d, marked=marked: marked * (d.status != 1))
+        with pytest.warns(DataWarning, match="'x5' are infinite") as caught:
+            result = fit(data, penalty="mcp", options=jaxpsh.Options(solver=solver))
+        assert len(caught) == 1
+        assert result.path.coef[:, 5].min() > np.log(np.finfo(float).eps)
+        assert np.isfinite(result.se[:5][result.coef[:5] != 0]).all()
+
+
 @pytest.mark.parametrize("penalty", ["lasso", "alasso"])
 def test_a_level_without_events_that_the_penalty_keeps_finite(penalty):
     with pytest.warns(DataWarning, match="No event has 'x5' = 1"):

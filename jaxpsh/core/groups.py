@@ -28,6 +28,7 @@ class Groups:
         first: (d,) the first column of each column's group.
         size: (d,) the number of columns in it.
         factor: (d,) what multiplies λ: √size and any penalty weight.
+        spread: (d,) each column's own standard deviation.
         unit: (d,) what multiplies the tolerance; 1 for standardized columns.
         width: No group is larger.
     """
@@ -35,6 +36,7 @@ class Groups:
     first: Any
     size: Any
     factor: Any
+    spread: Any
     unit: Any
     width: int = field(metadata={"static": True})
 
@@ -94,9 +96,13 @@ class Cost(NamedTuple):
         size = self.groups.norm(coef)
         return self.slope(size) / (size + 1e-6)
 
-    def violation(self, coef: Array, score: Array) -> Array:
-        """How far `coef` is from stationary, given score / n: the worst group's distance."""
+    def gaps(self, coef: Array, score: Array) -> Array:
+        """How far each column's group is from stationary, given score / n."""
         size = self.groups.norm(coef)
         slope = self.slope(size)
         gap = self.groups.norm(score - slope * ratio(coef, size))
-        return jnp.max(jnp.where(size > 0, gap, gap - slope) / self.groups.unit)
+        return jnp.where(size > 0, gap, gap - slope)
+
+    def violation(self, coef: Array, score: Array) -> Array:
+        """The worst gap, as it is compared with the tolerance."""
+        return jnp.max(self.gaps(coef, score) / self.groups.unit)

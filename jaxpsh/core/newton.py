@@ -24,6 +24,7 @@ SOLVERS = {"lqa": lqa.improve, "cd": coordinate.improve}
 
 # Up to this many columns a Cholesky factor costs little beside a pass over the data.
 _NARROW = 128
+_RESTRAINT = 1e-2
 
 
 @jax.tree_util.register_dataclass
@@ -100,7 +101,8 @@ def climb(
         old = lax.while_loop(lambda state: state.stale, refresh, loop.state)
 
         target = jnp.maximum(forcing * loop.violation, control.tolerance / 10)
-        model = old.information + jnp.diag(loop.damping * _damping_scale(old))
+        diagonal = loop.damping * _damping_scale(old) + _restraint(old, cost)
+        model = old.information + jnp.diag(diagonal)
         target = jnp.where(old.known, target, jnp.inf)
         coef = maximize(old.coef, old.score, model, cost, target, SOLVERS[control.solver])
         value, score = jax.value_and_grad(lambda b: objective.log_likelihood(b) / n)(coef)
@@ -131,6 +133,17 @@ def climb(
 def _damping_scale(state: State) -> Array:
     """The diagonal, raised to the score where a strong effect has flattened the likelihood."""
     return jnp.diagonal(state.information) + jnp.abs(state.score)
+
+
+def _restraint(state: State, cost: Cost) -> Array:
+    """A least curvature for the model, which vanishes as the solution nears.
+
+    A level without events leaves the likelihood flat in one direction. Any step along it is then
+    accepted, and noise would carry the coefficient so far that rounding spoils the other columns.
+    """
+    spread = cost.groups.spread
+    distance = jnp.max(ratio(cost.gaps(state.coef, state.score), cost.groups.norm(spread)))
+    return _RESTRAINT * jnp.maximum(distance, 0) * spread**2
 
 
 def _bfgs(information: Array, step: Array, fall: Array, eps: float) -> Array:

@@ -152,9 +152,8 @@ def _assemble(
     order = np.argsort(member, kind="stable")
     first, size = runs(member[order])
     factor = jnp.zeros(d, dtype).at[first].add(weights[order])[first] / np.sqrt(size).astype(dtype)
-    groups = Groups(
-        first, size, factor * (penalty is not None), jnp.ones(d, dtype), int(size.max())
-    )
+    ones = jnp.ones(d, dtype)
+    groups = Groups(first, size, factor * (penalty is not None), ones, ones, int(size.max()))
     penalty = jax.tree.map(lambda x: jnp.asarray(x, dtype), Lasso() if penalty is None else penalty)
     design = Design(X.astype(dtype).T[order], in_dtype(sets, dtype))
     return design, Cost(penalty, groups, jnp.ones((), dtype), jnp.asarray(lam, dtype)), order
@@ -194,7 +193,7 @@ def _follow(
     weight = design.sets.weight / design.rows
     spread = jnp.sqrt(dot((design.X - dot(design.X, weight)[:, None]) ** 2, weight))
     unit = tolerance_unit(cost.groups.norm(spread), control.tolerance, start.dtype)
-    cost = cost._replace(groups=replace(cost.groups, unit=unit))
+    cost = cost._replace(groups=replace(cost.groups, spread=spread, unit=unit))
 
     chunk = (
         min(length, lanes(design.sets.cells, d, start.dtype.itemsize))

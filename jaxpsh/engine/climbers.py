@@ -1,6 +1,5 @@
 """Step along a grid of λ from the host, over all columns or over a working set of them."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -37,7 +36,8 @@ def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> Cost:
     if not plan.standardize:
         unit = tolerance_unit(spread, tolerance(plan.options), plan.options.dtype)
     width = min(power_of_two(size.max(), 1), len(size))
-    groups = Groups(first, size, problem.cast(factor), problem.cast(unit), width)
+    factor, unit = problem.cast(factor), problem.cast(unit)
+    groups = Groups(first, size, factor, problem.cast(scaling.spread), unit, width)
     scale = problem.centers / problem.rows if plan.per_center else 1
     return Cost(jax.tree.map(problem.cast, penalty), groups, problem.cast(scale), None)
 
@@ -175,8 +175,8 @@ class ScreenedClimber:
 
         first, size = runs(subset(groups.first, columns))
         factor, unit = subset(groups.factor, groups.factor.max()), subset(groups.unit, 1)
-        width = min(groups.width, len(columns))
-        groups = replace(groups, first=first, size=size, factor=factor, unit=unit, width=width)
+        spread, width = subset(groups.spread, 0), min(groups.width, len(columns))
+        groups = Groups(first, size, factor, spread, unit, width)
         self.inner = Climber(
             programs.take(self.design, columns),
             self.cost._replace(groups=groups),

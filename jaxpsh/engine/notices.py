@@ -55,7 +55,8 @@ def about_path(trace: Trace, chosen: int) -> None:
     warn(
         f"The solver did not converge at {len(failed)} of {len(trace.lambdas)} values of λ, the "
         f"largest {failed[0]:.3g}; see path.converged. {consequence}. Raise "
-        "Options(max_iterations=...), or fit fewer columns.",
+        "Options(max_iterations=...), try Options(solver='lqa') if columns are nearly collinear "
+        "or a level has no events, or fit fewer columns.",
         ConvergenceWarning,
     )
 

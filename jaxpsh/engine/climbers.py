@@ -1,5 +1,6 @@
 """Step along a grid of λ from the host, over all columns or over a working set of them."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -31,13 +32,13 @@ def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> Cost:
     plan, scaling = problem.plan, problem.scaling
     first, size = runs(scaling.groups)
     factor = weights * np.sqrt(np.bincount(first, scaling.alive)[first].clip(1))
-    spread = np.sqrt(np.bincount(first, scaling.spread**2)[first])
-    unit = np.ones(len(first))
-    if not plan.standardize:
-        unit = tolerance_unit(spread, tolerance(plan.options), plan.options.dtype)
     width = min(power_of_two(size.max(), 1), len(size))
-    factor, unit = problem.cast(factor), problem.cast(unit)
-    groups = Groups(first, size, factor, problem.cast(scaling.spread), unit, width)
+    spread, ones = problem.cast(scaling.spread), problem.cast(np.ones(len(first)))
+    groups = Groups(first, size, problem.cast(factor), spread, ones, width)
+    if not plan.standardize:
+        norms = group_norms(groups, scaling.spread)
+        unit = tolerance_unit(norms, tolerance(plan.options), plan.options.dtype)
+        groups = replace(groups, unit=problem.cast(unit))
     scale = problem.centers / problem.rows if plan.per_center else 1
     return Cost(jax.tree.map(problem.cast, penalty), groups, problem.cast(scale), None)
 

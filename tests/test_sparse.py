@@ -93,14 +93,14 @@ def test_the_path_is_stationary_by_the_definition():
 
 
 def test_a_large_set_starts_without_its_information(monkeypatch):
-    groups, computed, information = np.arange(D) // 3, [], programs.information
+    groups, computed, derivatives = np.arange(D) // 3, [], programs.derivatives
 
     def spy(design, coef):
         computed.append(coef.any())
-        return information(design, coef)
+        return derivatives(design, coef)
 
     monkeypatch.setattr(working_set, "_LARGE", 0)
-    monkeypatch.setattr(programs, "information", spy)
+    monkeypatch.setattr(programs, "derivatives", spy)
     result = fit(CSR, groups=groups)
     assert all(computed)
     assert result.path.converged.all()

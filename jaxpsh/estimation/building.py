@@ -144,11 +144,10 @@ def _with_censoring_curves(
 ) -> Layout:
     """A padded layout with the Cox model of censoring, or with each row's Kaplan-Meier group."""
     if cox is not None:
-        rows = _competing_rows(np.asarray(layout.status))
         # The model of censoring has other columns, so its rows may be padded to another size.
         X: Any = pad(np.asarray(cox[0].X)[:, : len(cohort.time)], len(layout.status))
         model = cox[0]._replace(X=X)
-        censoring = replace(layout.censoring, cox=model, curves=cox[1], competing_rows=rows)
+        censoring = replace(layout.censoring, cox=model, curves=cox[1])
         return layout._replace(censoring=censoring)
     if cohort.censoring_group is None:
         return layout
@@ -160,13 +159,3 @@ def _with_censoring_curves(
         )
     group: Any = pad(cohort.censoring_group.astype(np.int32), len(layout.status))
     return layout._replace(censoring=replace(layout.censoring, group=group, curves=curves))
-
-
-def _competing_rows(status: np.ndarray) -> Any:
-    """The rows with a competing event, and enough others to make one of a few counts."""
-    competing, size = status > 1, len(status)
-    while size > 4096 and size // 2 >= competing.sum():
-        size //= 2
-    if size == len(status):
-        return None
-    return np.sort(np.argsort(~competing, kind="stable")[:size]).astype(np.int32)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import block_columns
-from jaxpsh.core.likelihood.design import Design, Objective
+from jaxpsh.core.likelihood.design import Derivatives, Design, Objective
 from jaxpsh.core.likelihood.sets import CENTER_ROLES, MODERATE, CenterRole, Layout, RiskSets
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import programs
@@ -193,22 +193,22 @@ class Problem:
 
     def information(self, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Minus the Hessian, over `columns`."""
-        if self.wide or coef.any():
-            return self._information(coef, columns)
-        return self.null_information[np.ix_(columns, columns)]
-
-    @cached_property
-    def null_information(self) -> np.ndarray:
-        """(D, D) at zero, where both the search for collinear columns and the path begin."""
-        return self._information(np.zeros(self.width), np.arange(self.width))
-
-    def _information(self, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
         design, narrowed, within = self.narrow(coef, columns)
-        matrix = np.asarray(programs.information(design, narrowed), float)[np.ix_(within, within)]
-        matrix = gather(self.plan.options, matrix).sum(axis=0)
+        found = self._derivatives(design, narrowed) if self.wide or coef.any() else self.at_zero
+        matrix = found.information[np.ix_(within, within)]
         if self.prior is None:
             return matrix
         return matrix + self.prior.information[np.ix_(columns, columns)]
+
+    @cached_property
+    def at_zero(self) -> Derivatives:
+        """Where both the search for collinear columns and the path begin. It has no `prior`."""
+        zero = self.cast(np.zeros(self.width))
+        return self._derivatives(self.design_for(zero), zero)
+
+    def _derivatives(self, design: Design, coef: np.ndarray) -> Derivatives:
+        parts = (np.asarray(part, float) for part in programs.derivatives(design, coef))
+        return Derivatives._make(gather(self.plan.options, part).sum(axis=0) for part in parts)
 
     def narrow(
         self, coef: np.ndarray, columns: np.ndarray

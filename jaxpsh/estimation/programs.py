@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.likelihood import design, sets, variance
-from jaxpsh.core.likelihood.design import Design, Objective
+from jaxpsh.core.likelihood.design import Derivatives, Design, Objective
 from jaxpsh.core.solvers import window
 from jaxpsh.penalties import Penalty
 from jaxpsh.runtime.compiling import program
@@ -28,8 +28,8 @@ def evaluate(objective: Objective, coefs: Array) -> tuple[Array, Array]:
 
 
 @partial(program, hot=True)
-def information(objective: Objective, coef: Array) -> Array:
-    return objective.information(coef)
+def derivatives(objective: Objective, coef: Array) -> Derivatives:
+    return objective.derivatives(coef)
 
 
 @program

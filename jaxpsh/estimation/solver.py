@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import CPU_BATCH
-from jaxpsh.core.likelihood.design import Design, Objective
+from jaxpsh.core.likelihood.design import Derivatives, Design, Objective
 from jaxpsh.core.solvers.cost import Cost
 from jaxpsh.core.solvers.newton import Control, State, pick_solver, start_at
 from jaxpsh.core.solvers.window import Outcome, Window, lane_count, open_window, refreshed
@@ -120,21 +120,22 @@ class DenseSolver(Solver):
         if window.waiting >= 0:
             if not self.state.known:  # in a first fit, another core is compiling the information
                 self.program.compile(objective, cost, window, self.control, *limits)
-            information = self._information(objective, window.lanes.coef[window.waiting])
-            window = refreshed(np, window, self.problem.cast(information / self.problem.rows))
+            found = self._derivatives(objective, window.lanes.coef[window.waiting])
+            per_row = Derivatives._make(self.problem.cast(x / self.problem.rows) for x in found)
+            window = refreshed(np, window, per_row)
         # Were the window left on several devices, the next call would compile again.
-        found = jax.tree.map(
+        after = jax.tree.map(
             np.asarray, self.program(objective, cost, window, self.control, *limits)
         )
-        if self.reach is None or self.reach.allows(np.r_[found.lanes.coef, found.outcome.coef]):
-            return found
+        if self.reach is None or self.reach.allows(np.r_[after.lanes.coef, after.outcome.coef]):
+            return after
         self.reach = None
         return window
 
-    def _information(self, objective: Objective, coef: np.ndarray) -> np.ndarray:
+    def _derivatives(self, objective: Objective, coef: np.ndarray) -> Derivatives:
         if self.objective is self.problem.objective and not coef.any():
-            return self.problem.null_information
-        return np.asarray(programs.information(objective, coef))
+            return self.problem.at_zero
+        return Derivatives._make(map(np.asarray, programs.derivatives(objective, coef)))
 
 
 def _estimates(lambdas: np.ndarray, outcome: Outcome, rows: slice) -> Estimates:

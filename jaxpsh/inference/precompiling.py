@@ -40,7 +40,7 @@ def compiling_ahead(problem: Problem, parts: Sequence[Part]) -> Iterator[None]:
 def likelihood(problem: Problem) -> None:
     zero = problem.cast(np.zeros(problem.width))
     design = problem.design_for(zero)
-    programs.information.compile(design, zero)
+    programs.derivatives.compile(design, zero)
     programs.log_denominators.compile(design, zero)
 
 

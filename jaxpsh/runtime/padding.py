@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpsh.core.likelihood.sets import Layout
+from jaxpsh.core.likelihood.subset import Subset
 from jaxpsh.core.likelihood.timeline import Timeline
 
 # For a small table, padding generously costs less than one more compilation would.
@@ -19,11 +20,15 @@ _STEPS_FROM, _GROWTH = 2048, 1.0625
 
 
 class Shape(NamedTuple):
-    """The padded numbers of rows, of event times, and of the times of censoring or entry."""
+    """The padded numbers of rows, of event times, and of the times of censoring or entry.
+
+    `competing` is room for the rows with a competing event; 0 if they are not set apart.
+    """
 
     rows: int
     bins: int
     other_bins: int
+    competing: int = 0
 
 
 def power_of_two(count: int, least: int) -> int:
@@ -45,12 +50,15 @@ def bucket(layout: Layout, columns: int = 1) -> Shape:
     while rows <= n:
         rows = 16 * math.ceil(rows * _GROWTH / 16)
 
-    def bins(*lines: Timeline | None) -> int:
-        # The share of bins, unlike their number, hardly moves when a few rows are dropped.
-        share = max(len(line.joined) for line in lines if line is not None) / (n + 1)
-        return math.ceil(rows * 2 ** (math.ceil(2 * math.log2(max(share, 1 / 16))) / 2))
+    def room(count: int) -> int:
+        # A share of the rows, unlike a number, hardly moves when a few of them are dropped.
+        return math.ceil(rows * 2 ** (math.ceil(2 * math.log2(max(count / (n + 1), 1 / 16))) / 2))
 
-    return Shape(rows, bins(layout.events), bins(layout.censoring.exits, layout.censoring.entries))
+    def bins(*lines: Timeline | None) -> int:
+        return room(max(len(line.joined) for line in lines if line is not None))
+
+    other = bins(layout.censoring.exits, layout.censoring.entries)
+    return Shape(rows, bins(layout.events), other, room(np.count_nonzero(layout.status > 1)))
 
 
 def padded_width(columns: int, rows: int) -> int:
@@ -76,5 +84,7 @@ def pad_layout(layout: Layout, shape: Shape) -> Layout:
     entries = None if old.entries is None else padded(old.entries)
     status: Any = pad(np.asarray(layout.status, np.int8), shape.rows)
     is_last: Any = None if old.is_last is None else pad(np.asarray(old.is_last), shape.rows)
-    censoring = replace(old, exits=padded(old.exits), entries=entries, is_last=is_last)
+    rows = Subset.of(status > 1, shape.competing) if 0 < shape.competing < shape.rows else None
+    exits = padded(old.exits)
+    censoring = replace(old, exits=exits, entries=entries, competing_rows=rows, is_last=is_last)
     return Layout(status, padded(layout.events, shape.bins), censoring)

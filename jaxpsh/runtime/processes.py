@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpsh.core.likelihood.design import Design
+from jaxpsh.core.likelihood.design import Derivatives, Design
 from jaxpsh.options import Options
 
 _AXIS = "processes"
@@ -59,8 +59,8 @@ class Shared:
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         return self._sum(Design.evaluate, coefs)
 
-    def information(self, coef: Array) -> Array:
-        return self._sum(Design.information, coef)
+    def derivatives(self, coef: Array) -> Derivatives:
+        return self._sum(Design.derivatives, coef)
 
     def _sum(self, function: Callable[[Design, Any], Any], coef: Any) -> Any:
         return jax.shard_map(

@@ -31,8 +31,8 @@ def test_the_answer_of_one_device(model):
 
 
 def test_each_device_holds_only_its_rows(monkeypatch, x64):
-    designs, information = [], programs.information
-    monkeypatch.setattr(programs, "information", lambda *a: designs.append(a) or information(*a))
+    designs, derivatives = [], programs.derivatives
+    monkeypatch.setattr(programs, "derivatives", lambda *a: designs.append(a) or derivatives(*a))
     fit(DATA, options=Options(devices=jax.devices()))
     design, coef = designs[0]
     (d, n), count = design.X.shape, len(jax.devices())

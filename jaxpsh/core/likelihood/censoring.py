@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxpsh.core.arrays import dot, ratio
 from jaxpsh.core.likelihood.scans import running_sum
+from jaxpsh.core.likelihood.subset import Subset
 from jaxpsh.core.likelihood.timeline import Timeline, tally
 
 # Stands for the log of a factor of zero: earlier rows get no weight past it, later ones are intact.
@@ -50,8 +51,7 @@ class Censoring:
         entries: A bin for each time of delayed entry, if any.
         group: (n,) each row's Kaplan-Meier curve, if there are several.
         cox: The Cox model, if one is used.
-        competing_rows: (c,) under a Cox model, positions that include every competing event. A
-            row has a share of each curve, so it pays to pass over the other rows.
+        competing_rows: Some rows that include every competing event. Only those need a curve.
         is_last: (n,) where patients have several rows, which of them stands for the patient.
         curves: m, the number of groups or of interpolation points.
     """
@@ -60,7 +60,7 @@ class Censoring:
     entries: Timeline | None = None
     group: Array | None = None
     cox: CoxCensoring | None = None
-    competing_rows: Array | None = None
+    competing_rows: Subset | None = None
     is_last: Array | None = None
     curves: int = field(default=1, metadata={"static": True})
 

@@ -8,6 +8,7 @@ from jaxpsh.core.arrays import CPU_BATCH, dot, ratio, written_out
 from jaxpsh.core.likelihood.partial import risk_set_mean, scales
 from jaxpsh.core.likelihood.scans import running_sum
 from jaxpsh.core.likelihood.sets import RiskSets
+from jaxpsh.core.likelihood.subset import Subset, pick
 from jaxpsh.core.likelihood.timeline import segment_sum
 
 
@@ -23,17 +24,18 @@ def risk_set_means(eta: Array, sets: RiskSets, X: Array, center: Array, K: int) 
     risk = scaling.risk(eta[:, None], sets)[:, 0]
     shift, link, rescale, offset, at_exit = (part[:, 0] for part in scaling)
     shift = jnp.broadcast_to(shift, size)
-    slot = line.following if sets.curve is None else line.following * curves + sets.curve
 
-    def tally(values: Array, bins: Array, count: int) -> Array:
-        by_center = segment_sum(values, bins * K + center, count * K).reshape(count, K)
-        return jnp.hstack([segment_sum(values[:, None] * X.T, bins, count), by_center])
+    def tally(values: Array, bins: Array, count: int, rows: Subset | None = None) -> Array:
+        by_center = segment_sum(values, bins * K + pick(center, rows), count * K).reshape(count, K)
+        return jnp.hstack([segment_sum(values[:, None] * pick(X.T, rows), bins, count), by_center])
 
     change = tally(risk * at_exit, line.last, size)
     if line.entered is not None:
         at_entry = jnp.exp(jnp.minimum(offset - shift[line.entered], 0))
         change -= tally(risk * at_entry, line.entered, size)
-    arriving = tally(risk * sets.carried[:, 0], slot, size * curves).reshape(size, curves, -1)
+    carried = pick(risk, sets.competing_rows) * sets.carried[:, 0]
+    arriving = tally(carried, sets.arrival, size * curves, sets.competing_rows)
+    arriving = arriving.reshape(size, curves, -1)
     competing = running_sum(arriving, sets.decay).sum(axis=1)
     sums = running_sum(change, link, reverse=True) + rescale[:, None] * competing
     return ratio(jnp.sqrt(sets.deaths), sums[:, len(X) :].sum(axis=1))[:, None] * sums

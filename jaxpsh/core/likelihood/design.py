@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpsh.core.arrays import dot, gram, map_blocks, written_out
+from jaxpsh.core.arrays import Tree, dot, gram, map_blocks, written_out
 from jaxpsh.core.likelihood.partial import (
     likelihoods,
     log_denominators,
@@ -15,6 +15,19 @@ from jaxpsh.core.likelihood.partial import (
     risk_set_mean,
 )
 from jaxpsh.core.likelihood.sets import Layout, Moderate, RiskSets, weigh
+
+
+class Derivatives(NamedTuple):
+    """l, its score and minus its Hessian at one point. Each field is a sum over the centers.
+
+    `moments` are (4, d) sums of each column's powers from 0 to 3, weighted by expected events.
+    They tell a solver how the information will change, and are no part of the answer.
+    """
+
+    value: Any
+    score: Any
+    information: Any
+    moments: Any
 
 
 class Objective(Protocol):
@@ -30,8 +43,8 @@ class Objective(Protocol):
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         """l and its score at each of (L, d) coefficients."""
 
-    def information(self, coef: Array) -> Array:
-        """(d, d) minus the Hessian of l."""
+    def derivatives(self, coef: Array) -> Derivatives:
+        """All that a quadratic model of l needs."""
 
 
 class Nodes(NamedTuple):
@@ -85,17 +98,20 @@ class Design(NamedTuple):
         total = self.total(at_node)
         return total[0], total[1:].T
 
-    def information(self, coef: Array) -> Array:
-        """Σ over rows of expected × xxᵀ, less Σ over event times of deaths × x̄x̄ᵀ."""
+    def derivatives(self, coef: Array) -> Derivatives:
+        """The information is Σ expected × xxᵀ over rows, less Σ deaths × x̄x̄ᵀ over event times."""
 
-        def at_node(f: Array, sets: RiskSets, _: Array) -> Array:
+        def at_node(f: Array, sets: RiskSets, _: Array) -> Derivatives:
             eta = self.predictor(coef * f)
-            expected = sets.event - jax.grad(partial_likelihood)(eta, sets)
+            value, slopes = jax.value_and_grad(partial_likelihood)(eta, sets)
+            expected = sets.event - slopes
             means = map_blocks(risk_set_mean(eta, sets), self.X, sets.cells)
-            return jnp.outer(f, f) * (gram(self.X, expected) - gram(means.T, sets.deaths))
+            information = jnp.outer(f, f) * (gram(self.X, expected) - gram(means.T, sets.deaths))
+            moments = jnp.stack([f**k * s for k, s in enumerate(_power_sums(self.X, expected))])
+            return Derivatives(value, f * dot(self.X, slopes), information, moments)
 
-        information = self.total(at_node)
-        return (information + information.T) / 2
+        total = self.total(at_node)
+        return total._replace(information=(total.information + total.information.T) / 2)
 
     def log_denominators(self, coef: Array) -> Array:
         """(T,) the log of each event time's denominator, from which the baseline follows."""
@@ -120,18 +136,27 @@ class Design(NamedTuple):
             nodes = nodes._replace(multiplier=multiplier)
         return self._replace(X=jnp.take(self.X, columns, axis=0, fill_value=0), nodes=nodes)
 
-    def total(self, function: Callable[[Array, RiskSets, Any], Array]) -> Array:
+    def total(self, function: Callable[[Array, RiskSets, Any], Tree]) -> Tree:
         """Sum `function(multiplier, sets, share)` over the nodes, holding one at a time."""
         ones = jnp.ones(len(self.X), self.X.dtype)
         if self.nodes is None:
             return function(ones, self.sets, 1)
 
         @jax.checkpoint
-        def add(total: Array, node: Nodes) -> tuple[Array, None]:
-            def term() -> Array:
-                return function(node.multiplier, self.sets.emphasize(node.share), node.share)
+        def add(total: Tree, node: Nodes) -> tuple[Tree, None]:
+            def with_term() -> Tree:
+                term = function(node.multiplier, self.sets.emphasize(node.share), node.share)
+                return jax.tree.map(jnp.add, total, term)
 
-            return total + lax.cond(node.share.any(), term, lambda: jnp.zeros_like(total)), None
+            return lax.cond(node.share.any(), with_term, lambda: total), None
 
         one = jax.eval_shape(function, ones, self.sets, self.nodes.share[0])
-        return lax.scan(add, jnp.zeros(one.shape, one.dtype), self.nodes)[0]
+        return lax.scan(add, jax.tree.map(jnp.zeros_like, one), self.nodes)[0]
+
+
+def _power_sums(X: Array, weight: Array) -> tuple[Array, ...]:
+    """Σ weight × xᵏ for k from 0 to 3. As one reduction, they take one pass and no memory."""
+    terms = tuple(weight[None] * X**k for k in (1, 2, 3))
+    zeros = (jnp.zeros((), X.dtype),) * len(terms)
+    sums = lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (1,))
+    return jnp.sum(weight), *sums

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from jaxpsh.core.arrays import choose, dot, ratio, written_out
 from jaxpsh.core.likelihood.center_means import projected_means, risk_set_means
+from jaxpsh.core.likelihood.design import Derivatives
 from jaxpsh.core.likelihood.partial import partial_likelihood
 from jaxpsh.core.likelihood.sets import RiskSets
 from jaxpsh.core.likelihood.timeline import segment_sum
@@ -83,9 +84,10 @@ class Profiled(NamedTuple):
 
         return lax.map(one, coefs)
 
-    def information(self, coef: Array) -> Array:
-        """The guide's, which the caller renews. A step is judged by the true h and its score."""
-        return self.guide.information
+    def derivatives(self, coef: Array) -> Derivatives:
+        """With the guide's information, which the caller renews. The true h judges each step."""
+        (value,), (score,) = self.evaluate(coef[None])
+        return Derivatives(value, score, self.guide.information, jnp.zeros((4, len(coef))))
 
     def predictor(self, fixed: Array, pull: Array) -> Array:
         return fixed + self.offset + self.variance * pull[self.center]

@@ -22,6 +22,7 @@ from jaxpsh.core.arrays import dot, working_dtype, written_out
 from jaxpsh.core.likelihood.scans import running_max, running_sum
 from jaxpsh.core.likelihood.sets import RiskSets
 from jaxpsh.core.likelihood.spans import sum_over_spans
+from jaxpsh.core.likelihood.subset import pick
 from jaxpsh.core.likelihood.timeline import segment_sum
 
 _SMALL = 15  # below this |η|, even float32 can square the sums of a billion rows
@@ -164,12 +165,7 @@ def risk_set_sums(risk: Array, scale: Scales, sets: RiskSets) -> Array:
     else:
         followed = sum_over_spans(risk, scale.offset, scale.shift, line)
 
-    following = line.following
-    if sets.competing_rows is not None:
-        risk, following = risk[sets.competing_rows], following[sets.competing_rows]
-    if sets.curve is None:
-        arriving = segment_sum(risk[:, None] * sets.carried[..., None], following, size)
-    else:
-        arriving = segment_sum(risk * sets.carried, following * curves + sets.curve, size * curves)
+    risk, cells = pick(risk, sets.competing_rows), size * curves // sets.carried.shape[1]
+    arriving = segment_sum(risk[:, None] * sets.carried[..., None], sets.arrival, cells)
     competing = running_sum(arriving.reshape(size, curves, -1), sets.decay)
     return followed + scale.rescale * competing.sum(axis=1)

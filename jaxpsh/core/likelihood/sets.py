@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxpsh.core.arrays import working_dtype
 from jaxpsh.core.likelihood.censoring import Censoring, estimate_curves, shares
 from jaxpsh.core.likelihood.spans import levels
+from jaxpsh.core.likelihood.subset import Subset, pick
 from jaxpsh.core.likelihood.timeline import Timeline, rank_times, tally, timeline
 
 
@@ -64,8 +65,8 @@ class RiskSets(NamedTuple):
     deaths: Array  # (T,) the sum of `event` in each bin
     competing: Array  # (n,) whether a row had a competing event
     anchor: Array  # (n,) the last bin at which a row counts
-    competing_rows: Array | None  # (c,) the rows that `carried` is for, if not all n
-    curve: Array | None  # (n,) the one curve that a row follows; None if it has a share of each
+    competing_rows: Subset | None  # c rows that include every competing event, if not all n
+    arrival: Array  # (c,) a row's following bin; or bin × m + curve, if it follows one curve
     carried: Array  # (c, 1 or m) what a competing row counts for, at its following bin
     decay: Array  # (T, m) each curve's value at a bin over that at the bin before
     is_last: Array | None  # (n,) whether a row is its patient's last, if some are not
@@ -177,19 +178,24 @@ def weigh(layout: Layout, weight: Array, for_sandwich: bool = False) -> RiskSets
     status, events, censoring = layout
     competing = (status != 0) & (status != 1)
     tables, position = estimate_curves(censoring, status == 0, weight, for_sandwich)
-    rows = slice(None) if censoring.competing_rows is None else censoring.competing_rows
+    rows = censoring.competing_rows
+
+    def cell(bins: Array) -> Array:
+        """(c,) where a row reads a table of the curves: its bin, and its curve if it has one."""
+        group = censoring.group
+        return pick(bins if group is None else bins * censoring.curves + group, rows)
 
     def own_curves(table: Array, bins: Array) -> Array:
-        return table[bins[rows]] if censoring.group is None else table[bins, censoring.group, None]
+        return (table if censoring.group is None else table.reshape(-1, 1))[cell(bins)]
 
     def exp_where(condition: Array, logs: Array) -> Array:
         return jnp.exp(jnp.where(condition[:, None], logs, -jnp.inf))
 
     at_bin = jnp.asarray(sum(table[bins[events.row]] for table, bins in tables))
     fall = own_curves(at_bin, events.following) - sum(own_curves(*pair) for pair in tables)
-    carried = exp_where((competing & (events.following > 0))[rows], fall)
+    carried = exp_where(pick(competing & (events.following > 0), rows), fall)
     if position is not None:
-        carried *= shares(position[rows], censoring.curves)
+        carried *= shares(pick(position, rows), censoring.curves)
     event = weight * (status == 1)
     return RiskSets(
         events=events,
@@ -200,8 +206,8 @@ def weigh(layout: Layout, weight: Array, for_sandwich: bool = False) -> RiskSets
         anchor=jnp.where(
             competing, events.final[jnp.maximum(events.last, events.following)], events.last
         ),
-        competing_rows=censoring.competing_rows,
-        curve=censoring.group,
+        competing_rows=rows,
+        arrival=cell(events.following),
         carried=carried,
         decay=exp_where(events.joined, at_bin - jnp.roll(at_bin, 1, axis=0)),
         is_last=censoring.is_last,

@@ -106,6 +106,13 @@ class Cost(NamedTuple):
         gap = self.groups.norm(score - slope * ratio(coef, size))
         return jnp.where(size > 0, gap, gap - slope)
 
+    def imbalance(self, coef: Array, score: Array) -> Array:
+        """The part of score / n that the penalty does not hold back."""
+        size = self.groups.norm(coef)
+        slope = self.slope(size)
+        at_zero = score * ratio(slope, self.groups.norm(score)).clip(max=1)
+        return score - jnp.where(size > 0, slope * ratio(coef, size), at_zero)
+
     def violation(self, coef: Array, score: Array) -> Array:
         """The worst gap, as it is compared with the tolerance."""
         return jnp.max(self.gaps(coef, score) / self.groups.unit)

@@ -22,7 +22,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Taking the point from the function itself makes higher derivatives right too.
     coef, (objective, cost) = stationary_point(*primals), primals[1:]
     size = cost.groups.norm(coef)
-    information = objective.information(coef) / objective.rows
+    information = objective.derivatives(coef).information / objective.rows
     matrix = information + jax.jacfwd(_penalty_gradient)(coef, cost)
     active = ((size > 0) | (cost.slope(size) < NEGLIGIBLE)) & (jnp.diagonal(matrix) != 0)
     matrix = jnp.where(jnp.outer(active, active), matrix, jnp.eye(len(coef), dtype=coef.dtype))

@@ -127,8 +127,8 @@ def lqa_step(
 @jax.jit
 def _lqa_step(coef: Array, design: Design, cost: Cost) -> Array:
     shrinkage = design.rows * cost.lqa_diagonal(coef)
-    gradient = jax.grad(design.log_likelihood)(coef) - shrinkage * coef
-    matrix = design.information(coef) + jnp.diag(shrinkage)
+    _, score, information, _ = design.derivatives(coef)
+    gradient, matrix = score - shrinkage * coef, information + jnp.diag(shrinkage)
     with jax.default_matmul_precision("highest"):
         return coef + jnp.linalg.solve(matrix, gradient)
 

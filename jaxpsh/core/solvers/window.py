@@ -21,16 +21,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.arrays import CPU_BATCH, choose
-from jaxpsh.core.likelihood.design import Objective
+from jaxpsh.core.likelihood.design import Derivatives, Objective
 from jaxpsh.core.solvers.cost import Cost
-from jaxpsh.core.solvers.newton import Control, State, judge, propose
+from jaxpsh.core.solvers.newton import Control, Secant, State, judge, learn, propose, skew_of
 
 STRATEGIES = ("sequential", "vmap")
 
 _ACCELERATOR_LANES = 64
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**30, 2**32
-_USUAL_STEPS = 3  # at one λ, with information that is fresh
+_USUAL_STEPS = 4  # at one λ, with information that serves well
 _INFORMATION_ROUNDS = 4  # about what that costs
+_TEACHERS = np.int32([4, 2, 0])  # how far to the left
 _NEARLY = 1e-4  # of λ: a violation that can hardly change which columns enter next
 
 
@@ -89,19 +90,23 @@ def open_window(xp: Any, start: State, lanes: int, length: int, end: Any) -> Win
     return Window(copies, first, zero, np.int32(end), waiting, zero, zero, blank)
 
 
-def refreshed(xp: Any, window: Window, information: Any) -> Window:
-    """Give the waiting lane its `information` / n, and lend it to the others from a stale one on.
+def refreshed(xp: Any, window: Window, found: Derivatives) -> Window:
+    """Give the waiting lane its derivatives over n, and lend the information from a stale lane on.
 
     No lane borrows a matrix much flatter than its own: a coefficient on its way to infinity would
     leap.
     """
-    lanes = window.lanes
+    lanes, (value, score, information, _) = window.lanes, found
     curvatures = xp.diagonal(lanes.information, axis1=1, axis2=2)
     suits = xp.all(curvatures <= 2 * xp.diagonal(information)[None], axis=1)
     suits |= xp.all(lanes.coef == lanes.coef[window.waiting][None], axis=1)
     takes = (suits & (xp.cumsum(lanes.stale) > 0)) | (xp.arange(len(suits)) == window.waiting)
     lanes = lanes._replace(
+        value=xp.where(lanes.known, lanes.value, value),  # unknown lanes are all at the start
+        score=xp.where(lanes.known[:, None], lanes.score, score[None]),
         information=xp.where(takes[:, None, None], information[None], lanes.information),
+        skew=xp.where(takes[:, None], skew_of(xp, found)[None], lanes.skew),
+        known=xp.ones_like(lanes.known),
         stale=lanes.stale & ~takes,
         age=lanes.age * ~takes,
     )
@@ -113,8 +118,8 @@ def follow(objective: Objective, cost: Cost, start: State, control: Control, lan
     length, no_limit = len(cost.lam), np.int32(2**31 - 1)
 
     def refresh(window: Window) -> Window:
-        information = objective.information(window.lanes.coef[window.waiting])
-        return refreshed(jnp, window, information / objective.rows)
+        found = objective.derivatives(window.lanes.coef[window.waiting])
+        return refreshed(jnp, window, Derivatives._make(x / objective.rows for x in found))
 
     def stretch(window: Window) -> Window:
         # Under vmap a `cond` always runs both branches, but this loop runs only if it is needed.
@@ -213,10 +218,30 @@ def _round(
 
     def step() -> State:
         values, scores = objective.evaluate(coef)
-        return choose(moving, _each(judge, cost, base, coef, values / n, scores / n), own)
+        judged = choose(moving, _each(judge, cost, base, coef, values / n, scores / n), own)
+        return _learn(judged, choose(moving, base, own))
 
     lanes = lax.cond(moving.any(), step, lambda: own) if may_stray else step()
     return window._replace(lanes=lanes, follows=follows, rounds=window.rounds + moving.any())
+
+
+def _learn(lanes: State, before: State) -> State:
+    """Correct each lane's information by the steps of some lanes to its left, and then its own.
+
+    Those lanes are older, so their steps have the directions that its own will take later.
+    """
+    size = len(lanes.coef)
+    secants = Secant(lanes.coef - before.coef, before.score, lanes.score)
+    if size == 1:
+        alone = learn(*jax.tree.map(lambda x: x[0], (lanes, secants)), True)
+        return jax.tree.map(lambda x: x[None], alone)
+
+    def from_lane(lanes: State, back: Array) -> tuple[State, None]:
+        source = (jnp.arange(size, dtype=jnp.int32) - back) % size
+        theirs = jax.tree.map(lambda x: x[source], secants)
+        return jax.vmap(learn, (0, 0, None))(lanes, theirs, back == 0), None
+
+    return lax.scan(from_lane, lanes, _TEACHERS)[0]
 
 
 def _leads_to(cost: Cost, start: Array, proposal: Array, solution: Array) -> Array:

@@ -31,7 +31,7 @@ from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options
 from jaxpsh.penalties import Penalty
 from jaxpsh.request import FitArguments, read_request
-from jaxpsh.results.assembly import assess, make_record
+from jaxpsh.results.assembly import make_record
 from jaxpsh.results.fit import Fit
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.padding import Shape
@@ -141,18 +141,18 @@ def fit(
 
 
 def fit_cohort(
-    cohort: Cohort, plan: Plan, shape: Shape | None = None, with_variance: bool = True
+    cohort: Cohort, plan: Plan, shape: Shape | None = None, only_to_predict: bool = False
 ) -> FitRecord:
     """The method, on checked rows. A subset that is padded to its parent's `shape` is quicker."""
     model = MODELS[plan.model]
     problem = model.prepare(cohort, plan, shape)
     notices.about_data(problem)
-    with compiling_ahead(problem, model.compiled_ahead(with_variance)):
+    with compiling_ahead(problem, model.compiled_ahead(not only_to_predict)):
         problem, path = model.follow_path(problem)
     selection = select(problem, path)
     notices.about_path(path, selection.chosen)
     point = model.point(problem, path, selection.chosen)
-    return make_record(point, path, selection, assess(point, with_variance))
+    return make_record(point, path, selection, only_to_predict)
 
 
 def with_defaults(given: FitArguments) -> FitArguments:

@@ -1,5 +1,6 @@
 """One data set as the solver sees it, and its likelihood with the first two derivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -108,8 +109,9 @@ class Problem:
 
     @property
     def suits_threads(self) -> bool:
-        """Whether its refits are long enough to gain from running together, and small enough."""
-        alone = self.plan.options.devices is None and setting("jax_default_device") is None
+        """Whether its passes are long enough to gain from running together, and small enough."""
+        placed = self.plan.options.devices, self.shared, setting("jax_default_device")
+        alone = all(place is None for place in placed)
         return alone and sharding.on_cpu(None) and 2**18 <= self.shape.rows * self.width <= 2**23
 
     @property
@@ -142,16 +144,26 @@ class Problem:
         """The (L,) log-likelihoods and (L, D) scores at (L, D) coefficients."""
         if not len(coefs):
             return np.zeros(0), np.zeros((0, self.width))
-        objective, count = self.shared or self.design_for(coefs), len(coefs)
-        size = block_columns(self.design.sets.cells) if count > 2 or self.small else 1
-        padded = np.resize(self.cast(coefs), (-(-count // size), size, self.width))
         evaluate = self._evaluate_sparse if self.sparse else programs.evaluate
-        parts = zip(*(evaluate(objective, batch) for batch in padded), strict=True)
-        values, scores = (np.concatenate(part, dtype=float)[:count] for part in parts)
+        parts = zip(*self._in_batches(evaluate, coefs), strict=True)
+        values, scores = (np.concatenate(part, dtype=float)[: len(coefs)] for part in parts)
         if self.prior is None:
             return values, scores
         slope, fall = self.prior.slope, coefs @ self.prior.information
         return values + np.sum(coefs * (slope - fall / 2), axis=1), scores + slope - fall
+
+    def log_likelihoods(self, coefs: np.ndarray) -> np.ndarray:
+        """The first half of `evaluate`, in half its time where that is worth another program."""
+        if self.small or self.sparse or self.prior is not None or not len(coefs):
+            return self.evaluate(coefs)[0]
+        parts = self._in_batches(programs.log_likelihoods, coefs)
+        return np.concatenate(parts, dtype=float)[: len(coefs)]
+
+    def _in_batches(self, function: Callable[..., Any], coefs: np.ndarray) -> list[Any]:
+        objective, count = self.shared or self.design_for(coefs), len(coefs)
+        size = block_columns(self.design.sets.cells) if count > 2 or self.small else 1
+        padded = np.resize(self.cast(coefs), (-(-count // size), size, self.width))
+        return [function(objective, batch) for batch in padded]
 
     def _evaluate_sparse(self, design: Any, coefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Design.evaluate`, with the two products made on the host."""

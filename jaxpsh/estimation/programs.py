@@ -28,6 +28,11 @@ def evaluate(objective: Objective, coefs: Array) -> tuple[Array, Array]:
 
 
 @partial(program, hot=True)
+def log_likelihoods(objective: Objective, coefs: Array) -> Array:
+    return objective.evaluate(coefs)[0]
+
+
+@partial(program, hot=True)
 def derivatives(objective: Objective, coef: Array) -> Derivatives:
     return objective.derivatives(coef)
 

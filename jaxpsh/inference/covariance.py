@@ -1,5 +1,6 @@
 """The covariance of the estimate at one λ: the paper's sandwich, or the inverse information."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.support import in_few_centers
 from jaxpsh.runtime.padding import pad, power_of_two
 from jaxpsh.runtime.processes import gather
+from jaxpsh.runtime.threads import both
 
 # Elements of φ that may be held at once. A wide problem has just let go of its working set.
 _MOST_HELD, _MOST_HELD_IF_WIDE = 2**25, 2**27
@@ -34,8 +36,12 @@ class Uncertainty(NamedTuple):
 
 def sandwich(point: Point) -> Covariance:
     """(I + nA)⁻¹ M (I + nA)⁻¹."""
-    inverse, collinear = bread(point)
-    meat = score_covariance(point.problem, point.coef, point.columns)
+    problem = point.problem
+    (inverse, collinear), meat = both(
+        partial(bread, point),
+        partial(score_covariance, problem, point.coef, point.columns),
+        together=problem.suits_threads and not problem.wide,  # those share the columns they take
+    )
     return Covariance(inverse @ meat @ inverse, collinear)
 
 

@@ -66,7 +66,10 @@ def _informing(problem: Problem, j: int, rows: np.ndarray | slice, events: np.nd
 
 
 def _unusual(values: np.ndarray, events: np.ndarray) -> float:
-    """How many events do not have the most common value."""
+    """How many events do not have the most common value; or, if they are not few, a bound."""
+    above = events @ (values > values.sum() / max(len(values), 1))
+    if (least := min(above, events.sum() - above)) >= LEAST_EVENTS:
+        return float(least)
     codes = np.unique(values, return_inverse=True)[1]
     return float(events.sum() - np.bincount(codes, events).max(initial=0))
 

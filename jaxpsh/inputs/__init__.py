@@ -18,6 +18,7 @@ from jaxpsh.inputs.cohorts import (
 from jaxpsh.inputs.outcomes import (
     EVERY_CAUSE,
     merge_ties,
+    near_misses,
     read_follow_up,
     read_id,
     read_outcome,
@@ -60,6 +61,7 @@ __all__ = [
     "complete",
     "design",
     "merge_ties",
+    "near_misses",
     "positions",
     "read",
     "read_column",

@@ -101,7 +101,7 @@ class Model:
 
     def partial_likelihoods(self, problem: Problem, path: Estimates) -> np.ndarray:
         """(L,) the log partial likelihood of any rows, at estimates on their scale."""
-        return problem.evaluate(path.coef)[0]
+        return problem.log_likelihoods(path.coef)
 
     def fitted_likelihoods(self, problem: Problem, path: Estimates) -> np.ndarray:
         """The same for the rows that the path was fitted to."""

@@ -47,8 +47,9 @@ def assess(point: Point, with_variance: bool = True) -> Assessment:
 
 
 def make_record(
-    point: Point, path: Estimates, selection: Selection, assessment: Assessment
+    point: Point, path: Estimates, selection: Selection, only_to_predict: bool = False
 ) -> FitRecord:
+    """The record of a point. One that is `only_to_predict` has no variance, ranges or checksums."""
     problem, plan, scaling = point.problem, point.problem.plan, point.problem.scaling
     totals = round(problem.rows), problem.centers, round(problem.events)
     forced = plan.penalty_weights == 0
@@ -76,7 +77,7 @@ def make_record(
             deviation=scaling.deviation,
             hierarchical=bool(plan.interactions) or None,
             forced=forced if plan.penalty is not None and forced.any() else None,
-            checksums=checksums(problem),
+            checksums=None if only_to_predict else checksums(problem),
         ),
         time_effects=plan.time_effects,
         frailty=MODELS[plan.model].saved_effects(point, path),
@@ -84,8 +85,8 @@ def make_record(
         whole=totals if plan.options.distributed else None,
         corrected=plan.variance == "corrected" or None,
         cause_specific=plan.hazard == "cause_specific" or None,
-        ranges=variable_ranges(problem.cohort, point.selected),
-        **assessment._asdict(),
+        ranges=None if only_to_predict else variable_ranges(problem.cohort, point.selected),
+        **assess(point, not only_to_predict)._asdict(),
     )
 
 

@@ -12,6 +12,7 @@ from jaxpsh.inputs import (
     center_codes,
     check_memory,
     design,
+    near_misses,
     read_offset,
     read_times,
     snap_times,
@@ -177,8 +178,20 @@ def incidence(fit: FitRecord, rows: Encoded, times: np.ndarray) -> np.ndarray:
 def log_hazard(fit: FitRecord, rows: Encoded, times: np.ndarray) -> np.ndarray:
     """The (n, T) log cumulative hazard; −∞ before the first event."""
     result, risk = empty_prediction(len(rows.center), len(times)), log_risk(fit, rows)
+    baseline, varies = require_baseline(fit), fit.coef[rows.columns.shape[1] :].any()
+    # With many centers, the search for times that are off by rounding would take the longest.
+    rounded = set(baseline.stratum[near_misses(baseline.time, times)].tolist())
     for stratum, members in by_stratum(fit, rows.center):
-        result[members] = _log_baseline(fit, stratum, rows.columns, members, times)
+        jumps = _jumps_of(baseline, stratum)
+        if stratum in rounded:
+            reached = jumps_reached(baseline.time[jumps], times)
+        else:
+            reached = baseline.time[jumps].searchsorted(times, side="right")
+        if varies:
+            result[members] = _varying_baseline(fit, stratum, rows.columns, members, reached)
+        else:
+            sums = np.logaddexp.accumulate(baseline.log_jump[jumps])
+            result[members] = np.concatenate([[-np.inf], sums])[reached]
     result += risk[:, None]
     return result
 
@@ -212,7 +225,7 @@ def by_stratum(fit: FitRecord, codes: np.ndarray) -> Iterator[tuple[int, np.ndar
 
 
 def _jumps_of(baseline: Baseline, stratum: int) -> slice:
-    return slice(*np.searchsorted(baseline.stratum, [stratum, stratum + 1]))
+    return slice(*baseline.stratum.searchsorted([stratum, stratum + 1]))
 
 
 def event_times(fit: FitRecord, stratum: int) -> np.ndarray:
@@ -231,19 +244,16 @@ def log_jumps(fit: FitRecord, columns: Matrix, stratum: int, count: int) -> np.n
     return logs + columns[:, table.columns] @ curves.T
 
 
-def _log_baseline(
-    fit: FitRecord, stratum: int, columns: Matrix, rows: np.ndarray, times: np.ndarray
+def _varying_baseline(
+    fit: FitRecord, stratum: int, columns: Matrix, rows: np.ndarray, reached: np.ndarray
 ) -> np.ndarray:
-    """log Λ(times) less `log_risk` for one stratum: (1, T), or (rows, T) with time effects."""
-    table, gamma = fit.time_effects, fit.coef[columns.shape[1] :]
-    reached = jumps_reached(event_times(fit, stratum), times)
-    count = reached.max(initial=0)
-    if table is None or not gamma.any():
-        return _log_partial_sums(log_jumps(fit, columns, stratum, count), reached)
+    """(rows, T) log Λ less `log_risk` under time effects, after `reached` of a stratum's jumps."""
+    table, gamma, count = fit.time_effects, fit.coef[columns.shape[1] :], reached.max(initial=0)
+    assert table is not None
     # The cost is rows × jumps, but a treatment or a factor has only a few distinct rows.
     distinct, back = _distinct_rows(columns[np.ix_(rows, table.columns[gamma != 0])])
-    sums = np.empty((len(distinct), len(times)))
-    for block in blocks(len(distinct), max(count, len(times), columns.shape[1])):
+    sums = np.empty((len(distinct), len(reached)))
+    for block in blocks(len(distinct), max(count, len(reached), columns.shape[1])):
         logs = log_jumps(fit, columns[rows[distinct[block]]], stratum, count)
         sums[block] = _log_partial_sums(logs, reached)
     return sums[back]

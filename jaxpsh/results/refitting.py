@@ -10,7 +10,7 @@ from jaxpsh.inference.newton import count_events
 from jaxpsh.models import MODELS
 from jaxpsh.options import tolerance
 from jaxpsh.penalties import Lasso
-from jaxpsh.results.assembly import assess, make_record
+from jaxpsh.results.assembly import make_record
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.training import Rows, rebuilt
 from jaxpsh.selection import select
@@ -50,5 +50,5 @@ def refit(fit: FitRecord, rows: Rows) -> FitRecord:
         path = replace(path, lambdas=np.zeros(1), shrinkage=np.zeros_like(path.shrinkage))
         notices.about_path(path, 0)
         point = model.point(problem, path, 0)
-        record = make_record(point, path, select(problem, path), assess(point))
+        record = make_record(point, path, select(problem, path))
     return replace(record, selected_by=fit.penalty)

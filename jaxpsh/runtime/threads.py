@@ -1,10 +1,10 @@
-"""Run independent fits side by side. One fit's running sums keep only one core busy."""
+"""Run independent fits, or parts of one, side by side. Running sums keep only one core busy."""
 
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -12,6 +12,7 @@ from jaxpsh.errors import Notice, collecting, warn
 from jaxpsh.runtime.progress import track
 
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 _MOST_THREADS = 4
 _own = threading.local()
@@ -53,3 +54,11 @@ def each(
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
     return results
+
+
+def both(
+    first: Callable[[], Result], second: Callable[[], Other], together: bool
+) -> tuple[Result, Other]:
+    """The results of two calls, which `each` runs."""
+    results: Any = each(lambda i: (first, second)[i](), 2, "", False, together)
+    return results[0], results[1]

@@ -189,7 +189,7 @@ class _Task:
         # Planned again, because a time effect such as t − median(t) reads the event times.
         plan = plan_for(training, self.arguments)
         with collecting() as caught:
-            fit = fit_cohort(training, plan, self.shape, with_variance=False)
+            fit = fit_cohort(training, plan, self.shape, only_to_predict=True)
         if not fit.converged:
             raise InputError("The solver did not converge. Raise Options(max_iterations=...).")
         for notice in caught:

@@ -41,7 +41,7 @@ def _lowered(values: Array, rows: Array, _: Array) -> Array:
 
 
 def _batch(arguments: Any, axes: Any) -> tuple[Array, int]:
-    assert axes[1] is None and axes[2] is None, "a subset is made on the host, and never batched"
+    assert tuple(axes[1:]) == (None, None), "a subset is made on the host, and never batched"
     values = jnp.moveaxis(arguments[0], axes[0], -1)
     return _pick.bind(values, *arguments[1:]), values.ndim - 1
 

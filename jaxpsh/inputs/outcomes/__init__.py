@@ -11,7 +11,7 @@ from jaxpsh.inputs.outcomes.patients import (
 )
 from jaxpsh.inputs.outcomes.split_rows import warn_if_split
 from jaxpsh.inputs.outcomes.status import EVERY_CAUSE, NOT_CENSORED, named_labels, read_status
-from jaxpsh.inputs.outcomes.ties import as_written, merge_ties, snap_times
+from jaxpsh.inputs.outcomes.ties import as_written, merge_ties, near_misses, snap_times
 from jaxpsh.inputs.outcomes.times import follow_up
 from jaxpsh.inputs.outcomes.weights import read_weights
 
@@ -25,6 +25,7 @@ __all__ = [
     "last_rows",
     "merge_ties",
     "named_labels",
+    "near_misses",
     "read_follow_up",
     "read_id",
     "read_outcome",

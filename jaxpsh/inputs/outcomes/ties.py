@@ -61,6 +61,16 @@ def snap_times(times: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.where(gap <= tolerance, nearest, times)
 
 
+def near_misses(known: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """A mask of positive, unsorted `known`. `snap_times` moves no time to any of the others."""
+    if not len(known):
+        return np.zeros(0, bool)
+    times, reach = np.sort(times), _tolerance(np.array([0, known.max()]), np.float32)
+    below = np.searchsorted(times, known) - np.searchsorted(times, known - reach)
+    above = np.searchsorted(times, known + reach, "right") - np.searchsorted(times, known, "right")
+    return below + above > 0
+
+
 def as_written(times: np.ndarray) -> np.ndarray:
     """Each time, or the short decimal that it equals but for rounding: 0.5 for 32.2 − 31.7.
 

@@ -1,6 +1,7 @@
 """Small array helpers that the rest of `core` shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,7 @@ Tree = TypeVar("Tree")
 # How many predictors or tangents pass over the rows together on a CPU. Eight doubles fill a cache
 # line, and XLA compiles a running sum to one native loop only while its rows are that narrow.
 CPU_BATCH = 8
-_GRAM_ELEMENTS = 2**21
+_CACHED_ELEMENTS, _GRAM_ELEMENTS = 2**17, 2**21
 _BLOCK_ELEMENTS = 2**23  # past this, temporaries that approach the size of X cost too much
 
 
@@ -21,17 +22,36 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(X: Array, weight: Array) -> Array:
-    """Σ weight × xxᵀ over the columns x of (d, n) X, without a second array of a large X's size."""
-    d, n = X.shape
-    parts = 1 if X.size <= _GRAM_ELEMENTS else 16
-    size = -(-n // parts)
+def gram(X: Array, weight: Array, axis: int = 1) -> Array:
+    """Σ weight × xxᵀ over the n vectors x along an `axis` of X, without a copy of a large X."""
+    n, d = X.shape[axis], X.shape[1 - axis]
+    few = 1 if X.size <= _GRAM_ELEMENTS else 16
+    # A CPU is quickest on parts that stay in its cache, and an accelerator with few steps.
+    many = few if X.size <= _CACHED_ELEMENTS else max(few, min(n // max(256, 8 * d), 128))
+    if many == few:
+        return _gram_in_parts(few, axis, X, weight)
+    cpu, default = (partial(_gram_in_parts, parts, axis) for parts in (many, few))
+    return lax.platform_dependent(X, weight, cpu=cpu, default=default)
+
+
+def _gram_in_parts(parts: int, axis: int, X: Array, weight: Array) -> Array:
+    n, d = X.shape[axis], X.shape[1 - axis]
+    size, half = -(-n // parts), d // 16 * 8
+
+    def product(a: Array, b: Array, weight: Array) -> Array:
+        return dot(written_out(a), written_out((b * weight[None]).T))
 
     def add(part: Any, total: Array) -> Array:
         start = jnp.minimum(part * size, n - size)  # the last part overlaps the one before it
         fresh = start + jnp.arange(size) >= part * size
-        x, w = (lax.dynamic_slice_in_dim(a, start, size, -1) for a in (X, weight))
-        return total + dot(x, written_out((x * (w * fresh)[None]).T))
+        x = jnp.moveaxis(lax.dynamic_slice_in_dim(X, start, size, axis), axis, 1)
+        w = lax.dynamic_slice_in_dim(weight, start, size) * fresh
+        if parts == 1 or half == 0:
+            return total + product(x, x, w)
+        top, bottom = x[:half], x[half:]
+        corner = product(top, bottom, w)  # by symmetry, it serves twice
+        rows = [[product(top, top, w), corner], [corner.T, product(bottom, bottom, w)]]
+        return total + jnp.block(rows)
 
     zeros = jnp.zeros((d, d), X.dtype)
     return add(0, zeros) if parts == 1 else lax.fori_loop(0, parts, add, zeros)

@@ -20,7 +20,7 @@ from jaxpsh.inputs import Cohort, check_memory
 from jaxpsh.runtime import sharding
 from jaxpsh.runtime.padding import Shape, is_small, pad, power_of_two
 from jaxpsh.runtime.processes import Shared, gather
-from jaxpsh.runtime.settings import setting
+from jaxpsh.runtime.threads import suit_threads
 
 WIDE = 256  # columns, above which only a working set of them enters the information matrix
 LEAST_SET = 128  # columns in a working set, unless there are very many rows
@@ -109,10 +109,7 @@ class Problem:
 
     @property
     def suits_threads(self) -> bool:
-        """Whether its passes are long enough to gain from running together, and small enough."""
-        placed = self.plan.options.devices, self.shared, setting("jax_default_device")
-        alone = all(place is None for place in placed)
-        return alone and sharding.on_cpu(None) and 2**18 <= self.shape.rows * self.width <= 2**23
+        return suit_threads(self.plan.options, self.shape.rows * self.width)
 
     @property
     def event_bins(self) -> slice:

@@ -12,7 +12,7 @@ from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.support import in_few_centers
 from jaxpsh.runtime.padding import pad, power_of_two
 from jaxpsh.runtime.processes import gather
-from jaxpsh.runtime.threads import both
+from jaxpsh.runtime.threads import meanwhile
 
 # Elements of φ that may be held at once. A wide problem has just let go of its working set.
 _MOST_HELD, _MOST_HELD_IF_WIDE = 2**25, 2**27
@@ -37,11 +37,10 @@ class Uncertainty(NamedTuple):
 def sandwich(point: Point) -> Covariance:
     """(I + nA)⁻¹ M (I + nA)⁻¹."""
     problem = point.problem
-    (inverse, collinear), meat = both(
-        partial(bread, point),
-        partial(score_covariance, problem, point.coef, point.columns),
-        together=problem.suits_threads and not problem.wide,  # those share the columns they take
-    )
+    together = problem.suits_threads and not problem.wide  # or they share the columns they take
+    outside = meanwhile(partial(bread, point), together)
+    meat = score_covariance(problem, point.coef, point.columns)
+    inverse, collinear = outside()
     return Covariance(inverse @ meat @ inverse, collinear)
 
 

@@ -23,8 +23,9 @@ _QUICK_TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-# This takes twice as long to compile, and a tenth to a half less to pass over a large array.
-_QUICK_TO_RUN = {"xla_cpu_use_fusion_emitters": True}
+# This takes twice as long to compile, and a tenth to a half less to pass over a large array. Only
+# the two settings together make a segment sum add whole vectors.
+_QUICK_TO_RUN = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
 # This halves the compilation, and triples a run.
 _UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 

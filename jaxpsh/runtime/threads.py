@@ -4,18 +4,26 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
 from jaxpsh.errors import Notice, collecting, warn
+from jaxpsh.options import Options
 from jaxpsh.runtime.progress import track
+from jaxpsh.runtime.settings import setting
+from jaxpsh.runtime.sharding import on_cpu
 
 Result = TypeVar("Result")
-Other = TypeVar("Other")
 
 _MOST_THREADS = 4
 _own = threading.local()
+
+
+def suit_threads(options: Options, elements: int) -> bool:
+    """Whether passes over an X this large are long enough to gain from them, and small enough."""
+    placed = options.devices is not None or setting("jax_default_device") is not None
+    return not (placed or options.distributed) and on_cpu(None) and 2**18 <= elements <= 2**23
 
 
 def stop_if_abandoned() -> None:
@@ -31,9 +39,7 @@ def each(
 
     Results, warnings and errors come in the same order either way.
     """
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, _MOST_THREADS)
-    if not together or threads == 1 or hasattr(_own, "abandoned"):
+    if not together or (threads := _threads()) == 1:
         return [work(i) for i in track(range(count), label, progress)]
 
     abandoned = threading.Event()
@@ -56,9 +62,20 @@ def each(
     return results
 
 
-def both(
-    first: Callable[[], Result], second: Callable[[], Other], together: bool
-) -> tuple[Result, Other]:
-    """The results of two calls, which `each` runs."""
-    results: Any = each(lambda i: (first, second)[i](), 2, "", False, together)
-    return results[0], results[1]
+def meanwhile(work: Callable[[], Result], together: bool) -> Callable[[], Result]:
+    """Start short `work` that gives no warning, and return what waits for its result.
+
+    Unless it may run `together` with the caller, it is done when it is waited for.
+    """
+    if not together or _threads() == 1:
+        return work
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(jax.enable_x64(True)(work))
+    pool.shutdown(wait=False)
+    return future.result
+
+
+def _threads() -> int:
+    """How many this thread may start. One of `each` already has the others beside it."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 1 if hasattr(_own, "abandoned") else min(cores or 1, _MOST_THREADS)

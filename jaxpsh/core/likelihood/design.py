@@ -106,7 +106,7 @@ class Design(NamedTuple):
             value, slopes = jax.value_and_grad(partial_likelihood)(eta, sets)
             expected = sets.event - slopes
             means = map_blocks(risk_set_mean(eta, sets), self.X, sets.cells)
-            information = jnp.outer(f, f) * (gram(self.X, expected) - gram(means.T, sets.deaths))
+            information = jnp.outer(f, f) * (gram(self.X, expected) - gram(means, sets.deaths, 0))
             moments = jnp.stack([f**k * s for k, s in enumerate(_power_sums(self.X, expected))])
             return Derivatives(value, f * dot(self.X, slopes), information, moments)
 

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core.arrays import dot, map_columns
+from jaxpsh.core.arrays import dot, gram, map_columns
 from jaxpsh.core.likelihood.design import Design
 from jaxpsh.core.likelihood.partial import partial_likelihood
 from jaxpsh.core.likelihood.sets import Layout, RiskSets
@@ -78,4 +79,4 @@ def score_covariance(
         return phi * scale if unit is None else jax.ops.segment_sum(phi * scale, unit, units)
 
     phi = influence(design, layout, coef, columns, count, by_unit)
-    return dot(phi.T, phi)
+    return gram(phi, jnp.ones(len(phi), phi.dtype), axis=0)

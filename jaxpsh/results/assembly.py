@@ -15,6 +15,7 @@ from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, Path, Recipe
 from jaxpsh.results.ranges import variable_ranges
 from jaxpsh.results.record import FitRecord
+from jaxpsh.runtime.threads import meanwhile
 from jaxpsh.selection import Selection
 
 
@@ -51,6 +52,15 @@ def make_record(
 ) -> FitRecord:
     """The record of a point. One that is `only_to_predict` has no variance, ranges or checksums."""
     problem, plan, scaling = point.problem, point.problem.plan, point.problem.scaling
+
+    def of_columns() -> tuple[dict[str, list[float]] | None, np.ndarray | None]:
+        if only_to_predict:
+            return None, None
+        return variable_ranges(problem.cohort, point.selected), checksums(problem)
+
+    summaries = meanwhile(of_columns, problem.suits_threads and not problem.sparse)
+    assessment = assess(point, not only_to_predict)
+    ranges, sums = summaries()
     totals = round(problem.rows), problem.centers, round(problem.events)
     forced = plan.penalty_weights == 0
     return FitRecord(
@@ -77,7 +87,7 @@ def make_record(
             deviation=scaling.deviation,
             hierarchical=bool(plan.interactions) or None,
             forced=forced if plan.penalty is not None and forced.any() else None,
-            checksums=None if only_to_predict else checksums(problem),
+            checksums=sums,
         ),
         time_effects=plan.time_effects,
         frailty=MODELS[plan.model].saved_effects(point, path),
@@ -85,8 +95,8 @@ def make_record(
         whole=totals if plan.options.distributed else None,
         corrected=plan.variance == "corrected" or None,
         cause_specific=plan.hazard == "cause_specific" or None,
-        ranges=None if only_to_predict else variable_ranges(problem.cohort, point.selected),
-        **assess(point, not only_to_predict)._asdict(),
+        ranges=ranges,
+        **assessment._asdict(),
     )
 
 

@@ -31,7 +31,7 @@ _ACCELERATOR_LANES = 64
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**30, 2**32
 _USUAL_STEPS = 4  # at one λ, with information that serves well
 _INFORMATION_ROUNDS = 4  # about what that costs
-_TEACHERS = np.int32([4, 2, 0])  # how far to the left
+_TEACHERS = np.int32([4, 2, 0])  # how far to the left; the last is the lane itself
 _NEARLY = 1e-4  # of λ: a violation that can hardly change which columns enter next
 
 
@@ -219,16 +219,18 @@ def _round(
     def step() -> State:
         values, scores = objective.evaluate(coef)
         judged = choose(moving, _each(judge, cost, base, coef, values / n, scores / n), own)
-        return _learn(judged, choose(moving, base, own))
+        return _learn(judged, choose(moving, base, own), cost.penalty.convex)
 
     lanes = lax.cond(moving.any(), step, lambda: own) if may_stray else step()
     return window._replace(lanes=lanes, follows=follows, rounds=window.rounds + moving.any())
 
 
-def _learn(lanes: State, before: State) -> State:
+def _learn(lanes: State, before: State, convex: Any) -> State:
     """Correct each lane's information by the steps of some lanes to its left, and then its own.
 
     Those lanes are older, so their steps have the directions that its own will take later.
+    Unless the penalty is `convex` it has only its own, since the information then decides which
+    maximum is reached, and that must be the sequential path's.
     """
     size = len(lanes.coef)
     secants = Secant(lanes.coef - before.coef, before.score, lanes.score)
@@ -236,12 +238,13 @@ def _learn(lanes: State, before: State) -> State:
         alone = learn(*jax.tree.map(lambda x: x[0], (lanes, secants)), True)
         return jax.tree.map(lambda x: x[None], alone)
 
-    def from_lane(lanes: State, back: Array) -> tuple[State, None]:
+    def from_lane(turn: Array, lanes: State) -> State:
+        back = jnp.asarray(_TEACHERS)[turn]
         source = (jnp.arange(size, dtype=jnp.int32) - back) % size
         theirs = jax.tree.map(lambda x: x[source], secants)
-        return jax.vmap(learn, (0, 0, None))(lanes, theirs, back == 0), None
+        return jax.vmap(learn, (0, 0, None))(lanes, theirs, back == 0)
 
-    return lax.scan(from_lane, lanes, _TEACHERS)[0]
+    return lax.fori_loop(jnp.where(convex, 0, len(_TEACHERS) - 1), len(_TEACHERS), from_lane, lanes)
 
 
 def _leads_to(cost: Cost, start: Array, proposal: Array, solution: Array) -> Array:

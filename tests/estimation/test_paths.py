@@ -1,12 +1,15 @@
 """Every point of every path is stationary, whichever way it is computed."""
 
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import jaxpsh
 from jaxpsh import Options, simulate
+from jaxpsh.core.solvers import window
+from jaxpsh.estimation import programs
 from tests import awkward
 from tests.dense import MODELS, Dense
 from tests.judge import fit, worst_violation
@@ -68,6 +71,45 @@ def test_concave_paths_choose_the_same_model(penalty):
         fits = [fit(data, penalty=penalty, options=Options(solver=a, strategy=b)) for a, b in ways]
         same += len({result.selected for result in fits}) == 1
     assert same >= 95
+
+
+def skewed_columns(seed, draw):
+    rng = np.random.default_rng(seed)
+    X = draw(rng, (500, 8))
+    eta = (X - X.mean(axis=0)) / X.std(axis=0) @ (0.3 * rng.normal(size=8))
+    times = rng.exponential(size=(3, 500)) * [np.full(500, 2), np.exp(-eta), np.full(500, 2)]
+    return X, times.min(axis=0), times.argmin(axis=0)
+
+
+def test_lanes_reach_the_maxima_of_the_sequential_path():
+    """A heavy tail makes a coefficient jump, at a λ that a poor information matrix would miss."""
+    for seed in range(20):
+        data = skewed_columns(seed, lambda rng, shape: rng.lognormal(0, 1.5, shape))
+        one, lanes = (
+            jaxpsh.fit(*data, options=Options(strategy=s)) for s in ("sequential", "vmap")
+        )
+        np.testing.assert_allclose(lanes.path.coef, one.path.coef, rtol=0, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Few events")
+def test_allowing_for_skew_saves_steps_and_changes_no_answer(monkeypatch):
+    data = skewed_columns(0, lambda rng, shape: 1.0 * (rng.random(shape) < 0.03))
+    windows, advance = [], programs.advance
+
+    def counted(*arguments):
+        windows.append(advance(*arguments))
+        return windows[-1]
+
+    def solve():
+        result = jaxpsh.fit(*data, penalty="lasso")
+        return result.path.coef, int(windows[-1].rounds)
+
+    monkeypatch.setattr(programs, "advance", mock.Mock(side_effect=counted))
+    coef, rounds = solve()
+    monkeypatch.setattr(window, "skew_of", lambda xp, found: 0 * found.score)
+    plain_coef, plain_rounds = solve()
+    np.testing.assert_allclose(coef, plain_coef, rtol=0, atol=1e-5)
+    assert rounds < 0.8 * plain_rounds
 
 
 @pytest.mark.parametrize("solver", ["lqa", "cd"])

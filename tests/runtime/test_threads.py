@@ -3,6 +3,7 @@
 import threading
 import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -61,3 +62,17 @@ def test_folds_and_splits_get_the_answers_of_one_thread(monkeypatch):
     expected = answers()
     monkeypatch.setattr(Problem, "suits_threads", True)
     np.testing.assert_array_equal(answers(), expected)
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_work_meanwhile_has_double_precision_and_hands_on_its_error(together):
+    def work():
+        return threading.current_thread(), jax.numpy.zeros(1).dtype
+
+    with jax.enable_x64(True):
+        thread, dtype = threads.meanwhile(work, together)()
+    assert (thread is not threading.current_thread()) == together
+    assert dtype == np.float64
+    result = threads.meanwhile(lambda: 1 / 0, together)
+    with pytest.raises(ZeroDivisionError):
+        result()

@@ -238,13 +238,13 @@ def _learn(lanes: State, before: State, convex: Any) -> State:
         alone = learn(*jax.tree.map(lambda x: x[0], (lanes, secants)), True)
         return jax.tree.map(lambda x: x[None], alone)
 
-    def from_lane(turn: Array, lanes: State) -> State:
-        back = jnp.asarray(_TEACHERS)[turn]
+    def from_lane(lanes: State, back: Array) -> tuple[State, None]:
         source = (jnp.arange(size, dtype=jnp.int32) - back) % size
         theirs = jax.tree.map(lambda x: x[source], secants)
-        return jax.vmap(learn, (0, 0, None))(lanes, theirs, back == 0)
+        theirs = theirs._replace(step=theirs.step * ((back == 0) | convex))
+        return jax.vmap(learn, (0, 0, None))(lanes, theirs, back == 0), None
 
-    return lax.fori_loop(jnp.where(convex, 0, len(_TEACHERS) - 1), len(_TEACHERS), from_lane, lanes)
+    return lax.scan(from_lane, lanes, _TEACHERS)[0]
 
 
 def _leads_to(cost: Cost, start: Array, proposal: Array, solution: Array) -> Array:

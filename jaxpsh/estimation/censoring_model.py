@@ -31,7 +31,7 @@ def fit_censoring(cohort: Cohort, plan: Plan, shape: Shape | None) -> CensoringM
     )
     # With the roles exchanged, the times of both kinds of event share one timeline. A redundant
     # covariate changes no curve, so it goes without a warning.
-    problem = build(cohort, plan, shape and Shape(shape.rows, shape.rows, shape.rows))
+    problem = build(cohort, plan, shape and Shape.roomy(shape.rows))
     found, columns = (
         unpenalized(problem, dense_or_working_set),
         np.flatnonzero(problem.scaling.alive),

@@ -114,6 +114,8 @@ class DenseSolver(Solver):
     def _call(self, cost: Cost, window: Window, most: float) -> Window:
         """Compute the information if a lane waits for it, and advance."""
         objective = self.objective
+        if self.reach is not None and not self.reach.allows(window.lanes.coef):
+            self.reach = None
         if self.reach is not None:
             objective = cast(Design, objective).moderate()
         limits = self.rounds, np.int32(min(most, 2**30))

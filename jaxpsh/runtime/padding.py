@@ -22,13 +22,18 @@ _STEPS_FROM, _GROWTH = 2048, 1.0625
 class Shape(NamedTuple):
     """The padded numbers of rows, of event times, and of the times of censoring or entry.
 
-    `competing` is room for the rows with a competing event; 0 if they are not set apart.
+    `competing` is room for the rows with a competing event, which are set apart if it is less.
     """
 
     rows: int
     bins: int
     other_bins: int
-    competing: int = 0
+    competing: int
+
+    @staticmethod
+    def roomy(rows: int) -> "Shape":
+        """One that holds any table of so many rows."""
+        return Shape(rows, rows, rows, rows)
 
 
 def power_of_two(count: int, least: int) -> int:
@@ -45,7 +50,8 @@ def bucket(layout: Layout, columns: int = 1) -> Shape:
     n = len(layout.status)
     if (small := is_small(n + 1, columns)) or n < _STEPS_FROM:
         rows = min(size for size in _SMALL_ROWS if size > n) if small else power_of_two(n + 1, 256)
-        return Shape(rows, rows // 2 if len(layout.events.joined) <= rows // 2 else rows, rows)
+        few_times = len(layout.events.joined) <= rows // 2
+        return Shape.roomy(rows)._replace(bins=rows // 2 if few_times else rows)
     rows = _STEPS_FROM
     while rows <= n:
         rows = 16 * math.ceil(rows * _GROWTH / 16)
@@ -58,7 +64,7 @@ def bucket(layout: Layout, columns: int = 1) -> Shape:
         return room(max(len(line.joined) for line in lines if line is not None))
 
     other = bins(layout.censoring.exits, layout.censoring.entries)
-    return Shape(rows, bins(layout.events), other, room(np.count_nonzero(layout.status > 1)))
+    return Shape(rows, bins(layout.events), other, room(int(np.sum(layout.status > 1))))
 
 
 def padded_width(columns: int, rows: int) -> int:
@@ -84,7 +90,7 @@ def pad_layout(layout: Layout, shape: Shape) -> Layout:
     entries = None if old.entries is None else padded(old.entries)
     status: Any = pad(np.asarray(layout.status, np.int8), shape.rows)
     is_last: Any = None if old.is_last is None else pad(np.asarray(old.is_last), shape.rows)
-    rows = Subset.of(status > 1, shape.competing) if 0 < shape.competing < shape.rows else None
+    rows = Subset.of(status > 1, shape.competing) if shape.competing < shape.rows else None
     exits = padded(old.exits)
     censoring = replace(old, exits=exits, entries=entries, competing_rows=rows, is_last=is_last)
     return Layout(status, padded(layout.events, shape.bins), censoring)

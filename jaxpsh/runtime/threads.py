@@ -70,9 +70,12 @@ def meanwhile(work: Callable[[], Result], together: bool) -> Callable[[], Result
     if not together or _threads() == 1:
         return work
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(jax.enable_x64(True)(work))
-    pool.shutdown(wait=False)
-    return future.result
+    try:
+        return pool.submit(jax.enable_x64(True)(work)).result
+    except RuntimeError:  # the main thread has ended, so no other may start
+        return work
+    finally:
+        pool.shutdown(wait=False)
 
 
 def _threads() -> int:

@@ -79,7 +79,7 @@ def validate(
         shape, rows = whole.shape, power_of_two(drawn.most_rows(splits) + 1, _LEAST_REFIT)
         # The whole shape is the one known to divide among several devices.
         smaller = rows < shape.rows and plan.options.devices is None
-        refit_shape = Shape(rows, rows, rows) if smaller else shape
+        refit_shape = Shape.roomy(rows) if smaller else shape
         task, together = _Task(arguments, end, shape, refit_shape), whole.suits_threads
         del whole
 

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxpsh
+from jaxpsh.core.likelihood.sets import CENTER_ROLES, lay_out
 from jaxpsh.estimation import building
-from jaxpsh.runtime.padding import bucket
+from jaxpsh.runtime.padding import Shape, bucket, pad_layout
 from tests.judge import fit
 
 DATA = jaxpsh.simulate.three_centers(200)
@@ -34,3 +35,12 @@ def test_it_changes_no_answer(case, monkeypatch):
     result = fit(DATA, **arguments)
     assert 3 < max(sizes) < 200
     np.testing.assert_allclose([result.coef, result.se], [expected.coef, expected.se], 0, 1e-8)
+
+
+def test_the_largest_of_the_processes_shapes_holds_each():
+    statuses = [RNG.choice(3, n, p=[0.7 - p, 0.3, p]) for n, p in ((4000, 0.6), (5000, 0.1))]
+    layouts = [lay_out(np, CENTER_ROLES["pooled"], RNG.random(len(s)), s) for s in statuses]
+    shape = Shape(*np.max([bucket(layout) for layout in layouts], axis=0).tolist())
+    for layout, status in zip(layouts, statuses, strict=True):
+        rows = pad_layout(layout, shape).censoring.competing_rows.rows
+        assert np.isin(np.flatnonzero(status == 2), rows).all()

@@ -124,7 +124,9 @@ def test_a_late_entrant_with_a_huge_predictor_costs_no_digits(x):
 def test_cox_censoring_in_folds_of_data_with_few_bins(monkeypatch):
     data = simulate.independent(230, 3, effects=[1])
     arguments = {"penalty": "lasso", "lambdas": [0.1, 0.01], "criterion": jaxpsh.CV(2)}
-    monkeypatch.setattr(building, "bucket", lambda rows, _: Shape(256, *[1 + most_bins(rows)] * 2))
+    monkeypatch.setattr(
+        building, "bucket", lambda rows, _: Shape(256, *[1 + most_bins(rows)] * 2, 256)
+    )
     result = fit(data, censoring=jaxpsh.Cox(data.X[:, 1]), **arguments)
     assert np.isfinite(result.path.criterion).all()
 

@@ -145,6 +145,14 @@ def test_unstandardized_columns_of_any_scale():
     assert worst_violation(result, dense_of(data, "stratified"), "lasso", standardize=False) < 1e-6
 
 
+def test_a_column_whose_cube_overflows_in_float32():
+    data, options = awkward.load("heavy_ties"), Options(dtype="float32")
+    expected, scale = fit(data, penalty=None).coef, np.array([1e13, 1, 1, 1, 1])
+    data.X *= scale
+    result = fit(data, penalty=None, standardize=False, options=options)
+    np.testing.assert_allclose(result.coef * scale, expected, rtol=0, atol=1e-3)
+
+
 def test_the_penalized_sandwich():
     data = awkward.load("heavy_ties")
     result, dense = fit(data, penalty="lasso", lambdas=0.05), dense_of(data, "stratified")

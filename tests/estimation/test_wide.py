@@ -44,6 +44,13 @@ def test_a_criterion_that_admits_noise_is_warned_of():
     assert len(set(np.flatnonzero(result.coef)) - TRUTH) > 10
 
 
+@pytest.mark.parametrize("offset", [-800, 800])
+def test_an_offset_that_would_overflow_changes_nothing(offset):
+    arguments = {"penalty": "lasso", "lambdas": [0.2, 0.15, 0.1]}
+    result = fit(DATA, offset=np.full(len(DATA.time), offset), **arguments)
+    np.testing.assert_allclose(result.path.coef, fit(DATA, **arguments).path.coef, atol=1e-6)
+
+
 def test_vmapped():
     arguments = {"penalty": "lasso", "lambdas": [0.2, 0.15, 0.1]}
     result = fit(DATA, options=Options(strategy="vmap"), **arguments)

@@ -74,6 +74,12 @@ def test_a_stratified_fit_needs_a_known_center():
         fit.predict_cif(X, [1], new_center=True)
 
 
+def test_a_time_short_by_rounding_reaches_its_jump_in_each_center():
+    times, rows = np.array([1 - 1e-15, 1 - 1e-6, 2 - 1e-15, 1.9]), X[[0, 0, 0]]
+    found = made.stratified().predict_cif(rows, times, ["north", "quiet", "south"])
+    assert found == pytest.approx(incidence([[0.1, 0, 0.1, 0.1], [0, 0, 0, 0], [0, 0, 0.2, 0]]))
+
+
 def test_past_follow_up_the_last_value_is_held():
     with pytest.warns(DataWarning, match="Time 9 .* ends at 5"):
         assert made.made().predict_cif(X[:1], [9]) == pytest.approx(incidence([[0.6]]))

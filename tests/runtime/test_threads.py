@@ -76,3 +76,8 @@ def test_work_meanwhile_has_double_precision_and_hands_on_its_error(together):
     result = threads.meanwhile(lambda: 1 / 0, together)
     with pytest.raises(ZeroDivisionError):
         result()
+
+
+def test_work_meanwhile_is_still_done_after_the_main_thread_ends(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
+    assert threads.meanwhile(threading.current_thread, True)() is threading.current_thread()

@@ -69,7 +69,7 @@ class State(NamedTuple):
 
 
 def start_at(coef: Any) -> State:
-    """A state whose first step evaluates everything at `coef`."""
+    """A state at `coef`, where nothing has been evaluated."""
     d, zero, none = len(coef), np.zeros((), coef.dtype), np.int32(0)
     score, information = np.zeros(d, coef.dtype), np.zeros((d, d), coef.dtype)
     return State(coef, zero, score, information, score, np.False_, np.True_, zero, none, none)
@@ -79,8 +79,9 @@ def skew_of(xp: Any, found: Derivatives) -> Any:
     """Each column's third central moment over its second. `xp` is `numpy` or `jax.numpy`.
 
     Only variation within risk sets matters, so it is scaled down by the share that lies there.
+    It is 0 where a cube overflows.
     """
-    total, *sums = found.moments
+    total, *sums = xp.where(xp.isfinite(found.moments).all(axis=0)[None], found.moments, 0)
     mean, square, cube = (part / xp.where(total > 0, total, 1) for part in sums)
     second, third = square - mean**2, cube - mean * (3 * square - 2 * mean**2)
     varies = second > 1e-4 * square

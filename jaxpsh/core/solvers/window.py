@@ -31,7 +31,7 @@ _ACCELERATOR_LANES = 64
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**30, 2**32
 _USUAL_STEPS = 4  # at one λ, with information that serves well
 _INFORMATION_ROUNDS = 4  # about what that costs
-_TEACHERS = np.int32([4, 2, 0])  # how far to the left; the last is the lane itself
+_TEACHERS = np.array([4, 2, 0], np.int32)  # how far to the left; the last is the lane itself
 _NEARLY = 1e-4  # of λ: a violation that can hardly change which columns enter next
 
 
@@ -228,17 +228,17 @@ def _round(
 def _learn(lanes: State, before: State, convex: Any) -> State:
     """Correct each lane's information by the steps of some lanes to its left, and then its own.
 
-    Those lanes are older, so their steps have the directions that its own will take later.
-    Unless the penalty is `convex` it has only its own, since the information then decides which
-    maximum is reached, and that must be the sequential path's.
+    Those lanes are older, so their steps have the directions that its own will take later. The
+    first lanes wrap around to the last. Unless the penalty is `convex` a lane has only its own
+    step, since the information then decides which maximum is reached.
     """
     size = len(lanes.coef)
     secants = Secant(lanes.coef - before.coef, before.score, lanes.score)
     if size == 1:
-        alone = learn(*jax.tree.map(lambda x: x[0], (lanes, secants)), True)
-        return jax.tree.map(lambda x: x[None], alone)
+        lane, secant = jax.tree.map(lambda x: x[0], (lanes, secants))
+        return jax.tree.map(lambda x: x[None], learn(lane, secant, own=True))
 
-    def from_lane(lanes: State, back: Array) -> tuple[State, None]:
+    def from_lane(lanes: State, back: Any) -> tuple[State, None]:
         source = (jnp.arange(size, dtype=jnp.int32) - back) % size
         theirs = jax.tree.map(lambda x: x[source], secants)
         theirs = theirs._replace(step=theirs.step * ((back == 0) | convex))

@@ -190,6 +190,12 @@ class Pieces(Penalty):
         return float(self.linear)
 
 
+class ConvexPieces(Pieces):
+    """`Pieces` without concavity, for a program that is leaner if it can rely on that."""
+
+    convex = True
+
+
 # The methods behind these are private only to keep them out of the public interface.
 def as_data(penalty: Penalty) -> Penalty:
     """A built-in penalty as its `Pieces`. Any other, a subclass of one included, as it is."""

@@ -13,7 +13,7 @@ Tree = TypeVar("Tree")
 # How many predictors or tangents pass over the rows together on a CPU. Eight doubles fill a cache
 # line, and XLA compiles a running sum to one native loop only while its rows are that narrow.
 CPU_BATCH = 8
-_CACHED_ELEMENTS, _GRAM_ELEMENTS = 2**17, 2**21
+_CACHED_ELEMENTS, _GRAM_ELEMENTS = 2**20, 2**21
 _BLOCK_ELEMENTS = 2**23  # past this, temporaries that approach the size of X cost too much
 
 

@@ -17,6 +17,7 @@ from jaxpsh.estimation import programs
 from jaxpsh.estimation.estimates import Estimates, join
 from jaxpsh.estimation.problem import Problem, Reach
 from jaxpsh.options import Options, tolerance
+from jaxpsh.penalties import ConvexPieces, Pieces
 from jaxpsh.runtime import sharding
 from jaxpsh.runtime.padding import power_of_two
 
@@ -84,6 +85,8 @@ class DenseSolver(Solver):
         if solver == "lqa" and (cost.groups.width > 1 or problem.small):
             # LQA asks only whether there are groups, so any formula can share this program.
             cost = cost._replace(groups=replace(cost.groups, width=d))
+        if self.lanes > 1 and isinstance(cost.penalty, Pieces) and cost.penalty.convex:
+            cost = cost._replace(penalty=ConvexPieces(**vars(cost.penalty)))
         limits = self.dtype.type(tolerance(options)), np.int32(min(options.max_iterations, 2**30))
         self.program = programs.advance
         self.cost, self.control = cost, Control(*limits, solver)

@@ -76,9 +76,8 @@ def _apply(primitive, settings, inputs):
             step, state, rest, settings["length"], settings["reverse"]
         )
         return [*state, *stacked], counts.sum(axis=0)
-    if (
-        inner := settings.get("jaxpr") or settings.get("call_jaxpr")
-    ) and "scatter" not in primitive.name:
+    inner = settings.get("jaxpr") or settings.get("call_jaxpr")
+    if inner and primitive.name != "reduce":  # whose jaxpr only combines two elements
         return counted(inner, *inputs)
     results = primitive.bind(*inputs, **settings)
     return results if primitive.multiple_results else [results], 0

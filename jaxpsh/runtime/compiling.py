@@ -15,13 +15,17 @@ from jaxpsh.runtime import cache
 from jaxpsh.runtime.settings import setting
 from jaxpsh.runtime.threads import stop_if_abandoned
 
-# A fit's programs are hundreds of small kernels. On a CPU the first three settings cut their
-# compilation by about two fifths, and the last takes a tenth off a score where there is AVX-512.
+# A fit's programs are hundreds of small kernels in loops.
 _QUICK_TO_COMPILE: dict[str, Any] = {
+    # On a CPU these cut the compilation by about two fifths.
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 2,
     "xla_cpu_use_fusion_emitters": False,
+    # This takes a tenth off a score where there is AVX-512.
     "xla_cpu_prefer_vector_width": 512,
+    # A loop then copies less of its state and reuses its buffers, which saves some 7%.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 # This takes twice as long to compile, and a tenth to a half less to pass over a large array. Only
 # the two settings together make a segment sum add whole vectors.

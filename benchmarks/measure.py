@@ -28,6 +28,15 @@ def once(call):
     return time.perf_counter() - start
 
 
+def settle():
+    """Wait until this process is idle. BLAS's threads spin on after their work is done."""
+    while True:
+        used = time.process_time()
+        time.sleep(0.01)
+        if time.process_time() - used < 0.002:
+            return
+
+
 def in_turn(calls, rounds=5):
     """Each call's median after a first that compiles. Taking turns shares out a slow spell."""
     times = [[once(call) for call in calls] for _ in range(1 + rounds)]

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxpsh
 from benchmarks import problems
-from benchmarks.measure import fit, once, peak_bytes
+from benchmarks.measure import fit, once, peak_bytes, settle
 
 VMAP = jaxpsh.Options(strategy="vmap")
 
@@ -96,6 +96,7 @@ def main(present):
         case, name = json.loads(line)
         given = (problem(name), {"options": VMAP} if present else {}) if name else ()
         elapsed = once(lambda case=case, given=given: (WARM | FIRST)[case](*given))
+        settle()  # or the other version's turn would pay
         print(json.dumps([elapsed, peak_bytes()]), flush=True)
 
 

@@ -24,11 +24,13 @@ def with_few_events(problem: Problem, selected: np.ndarray) -> dict[int, int]:
         return {}
     cohort = problem.cohort
     events = _patients(cohort) * (cohort.status == 1)
-    sample, total = np.flatnonzero(events)[:_SAMPLE], events.sum()
+    event_rows, total = np.flatnonzero(events), events.sum()
+    sample = event_rows[:_SAMPLE]
 
     found = {}
     for j in selected.tolist():
-        if _informing(problem, j, sample, events) < LEAST_EVENTS:
+        counts = (_informing(problem, j, rows, events) for rows in (sample, event_rows))
+        if all(count < LEAST_EVENTS for count in counts):
             found[j] = _informing(problem, j, slice(None), events)
     for columns in _terms_with_margins(cohort, selected):
         for j, count in _in_least_cell(cohort.X, columns, sample, events).items():
@@ -67,7 +69,8 @@ def _informing(problem: Problem, j: int, rows: np.ndarray | slice, events: np.nd
 
 def _unusual(values: np.ndarray, events: np.ndarray) -> float:
     """How many events do not have the most common value; or, if they are not few, a bound."""
-    above = events @ (values > values.sum() / max(len(values), 1))
+    # As a product this would wake BLAS's threads, which then spin beside XLA's for 0.1 s.
+    above = np.sum(events * (values > values.sum() / max(len(values), 1)))
     if (least := min(above, events.sum() - above)) >= LEAST_EVENTS:
         return float(least)
     codes = np.unique(values, return_inverse=True)[1]

@@ -65,7 +65,10 @@ def near_misses(known: np.ndarray, times: np.ndarray) -> np.ndarray:
     """A mask of positive, unsorted `known`. `snap_times` moves no time to any of the others."""
     if not len(known):
         return np.zeros(0, bool)
-    times, reach = np.sort(times), _tolerance(np.array([0, known.max()]), np.float32)
+    times, last = np.sort(times), float(known.max())
+    reach = _tolerance(np.array([0, last]), np.float32)
+    if last < 1e7 and (known == np.floor(known)).all():  # days are exact, so only `times` can err
+        reach = float(np.finfo(np.float32).eps) * last
     below = np.searchsorted(times, known) - np.searchsorted(times, known - reach)
     above = np.searchsorted(times, known + reach, "right") - np.searchsorted(times, known, "right")
     return below + above > 0

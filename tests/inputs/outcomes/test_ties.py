@@ -89,3 +89,24 @@ def test_float32_times_that_went_through_a_text_file(data, digits, born):
 def test_a_time_just_before_a_short_decimal_stays_before_it():
     known = np.arange(1, 30) / 10
     assert_array_equal(inputs.snap_times(known - 1e-8, known), known - 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("unit", "kind"),
+    [(1, float), (1, np.float32), (4000, float), (1 / 365.25, float), (1 / 365.25, np.float32)],
+)
+def test_near_misses_hold_every_time_that_another_is_moved_to(unit, kind):
+    rng, moved = np.random.default_rng(0), 0
+    known = (rng.integers(1, 4000, (40, 6)) * unit).astype(kind).astype(float)
+    for stratum in known:
+        for error in 10.0 ** np.arange(-15, -3, 0.5):
+            times = (stratum[:3] * (1 + error * rng.uniform(-1, 1, 3))).astype(kind).astype(float)
+            snapped = inputs.snap_times(times, stratum)
+            flagged = known.ravel()[inputs.near_misses(known.ravel(), times)]
+            assert np.isin(snapped[snapped != times], flagged).all()
+            moved += np.sum(snapped != times)
+    assert moved > 10
+
+
+def test_a_fraction_of_a_day_is_no_near_miss():
+    assert not inputs.near_misses(np.array([3.0, 340, 3650]), np.array([339.99, 340])).any()

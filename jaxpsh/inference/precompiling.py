@@ -31,10 +31,14 @@ def compiling_ahead(problem: Problem, parts: Sequence[Part]) -> Iterator[None]:
         yield
         return
     _compiled.add(key)
-    with ThreadPoolExecutor(1) as pool:
+    pool = ThreadPoolExecutor(1)
+    try:
         for part in parts:
             pool.submit(jax.enable_x64(True)(part), problem)
         yield
+        pool.shutdown()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for them
 
 
 def likelihood(problem: Problem) -> None:

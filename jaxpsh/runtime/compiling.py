@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpsh.runtime import cache
 from jaxpsh.runtime.settings import setting
-from jaxpsh.runtime.threads import stop_if_abandoned
+from jaxpsh.runtime.threads import start, stop_if_abandoned
 
 # A fit's programs are hundreds of small kernels in loops.
 _QUICK_TO_COMPILE: dict[str, Any] = {
@@ -77,7 +77,8 @@ class Program:
             settings = self._settings(jax.default_backend(), leaves)
 
             def build() -> Any:
-                return self._jitted(settings).lower(*arguments).compile()
+                # After Ctrl-C, JAX's own thread would compile on, and crash Python as it exits.
+                return start(self._jitted(settings).lower(*arguments).compile)()
 
             with self._locks[key]:  # another thread may be compiling the same
                 if key not in self._compiled:

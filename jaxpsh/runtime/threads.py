@@ -67,11 +67,14 @@ def meanwhile(work: Callable[[], Result], together: bool) -> Callable[[], Result
 
     Unless it may run `together` with the caller, it is done when it is waited for.
     """
-    if not together or _threads() == 1:
-        return work
+    return start(work) if together and _threads() > 1 else work
+
+
+def start(work: Callable[[], Result]) -> Callable[[], Result]:
+    """Start `work` in a thread that Python lets finish before it exits. Return what waits."""
     pool = ThreadPoolExecutor(1)
     try:
-        return pool.submit(jax.enable_x64(True)(work)).result
+        return pool.submit(jax.enable_x64(setting("jax_enable_x64"))(work)).result
     except RuntimeError:  # the main thread has ended, so no other may start
         return work
     finally:

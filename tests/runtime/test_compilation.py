@@ -1,5 +1,8 @@
 """What compiles, and when."""
 
+import subprocess
+import sys
+import threading
 from unittest import mock
 
 import jax
@@ -11,6 +14,7 @@ from jaxpsh import Options, simulate
 from jaxpsh.core.likelihood.sets import CENTER_ROLES, lay_out
 from jaxpsh.estimation import programs, solver
 from jaxpsh.inference import precompiling
+from jaxpsh.models import MODELS
 from jaxpsh.runtime import cache
 from jaxpsh.runtime.padding import bucket
 from tests import awkward
@@ -99,6 +103,52 @@ def test_a_long_fit_shows_progress_and_can_be_interrupted(monkeypatch, capsys):
         fit(data)
     assert calls == [1, 1, 1]  # rounds
     assert not jax.config.jax_enable_x64
+
+
+INTERRUPTED_WHILE_COMPILING = """
+import os, signal, threading, jax, numpy
+from jaxpsh.runtime.compiling import program
+
+compile, stopped = jax.stages.Lowered.compile, threading.Event()
+double = program(lambda x: 2 * x)
+double(numpy.ones(1))
+
+def slowly(lowered):
+    os.kill(os.getpid(), signal.SIGINT)
+    assert stopped.wait(60)
+    compile(lowered)
+    print("compiled")
+
+jax.stages.Lowered.compile = slowly
+try:
+    double(numpy.ones(2))
+except KeyboardInterrupt:
+    print("interrupted")
+    stopped.set()
+"""
+
+
+def test_ctrl_c_does_not_wait_for_a_compilation_but_the_exit_does():
+    output = subprocess.check_output([sys.executable, "-c", INTERRUPTED_WHILE_COMPILING], text=True)
+    assert output.split() == ["interrupted", "compiled"]
+
+
+def test_ctrl_c_does_not_wait_for_what_is_compiled_ahead(monkeypatch):
+    monkeypatch.setattr(precompiling, "_compiled", set())
+    released, ended = threading.Event(), []
+
+    def slow(problem):
+        ended.append(released.wait(30))
+
+    def interrupted(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(type(MODELS["pooled"]), "compiled_ahead", lambda *_: [slow])
+    monkeypatch.setattr(type(MODELS["pooled"]), "follow_path", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit(awkward.load("heavy_ties"), model="pooled")
+    assert not ended
+    released.set()
 
 
 def test_predictors_too_large_for_the_quick_likelihood_get_the_scaled_one():

@@ -109,7 +109,13 @@ class Problem:
 
     @property
     def suits_threads(self) -> bool:
-        return suit_threads(self.plan.options, self.shape.rows * self.width)
+        """Whether several fits of this size may run side by side."""
+        return suit_threads(self.plan.options, self.shape.rows * self.width, 2**23)
+
+    @property
+    def suits_overlap(self) -> bool:
+        """Whether two parts of this fit may, which needs no second copy of X."""
+        return suit_threads(self.plan.options, self.shape.rows * self.width, 2**25)
 
     @property
     def event_bins(self) -> slice:

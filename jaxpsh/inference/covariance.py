@@ -37,7 +37,7 @@ class Uncertainty(NamedTuple):
 def sandwich(point: Point) -> Covariance:
     """(I + nA)⁻¹ M (I + nA)⁻¹."""
     problem = point.problem
-    together = problem.suits_threads and not problem.wide  # or they share the columns they take
+    together = problem.suits_overlap and not problem.wide  # or they share the columns they take
     outside = meanwhile(partial(bread, point), together)
     meat = score_covariance(problem, point.coef, point.columns)
     inverse, collinear = outside()

@@ -58,7 +58,7 @@ def make_record(
             return None, None
         return variable_ranges(problem.cohort, point.selected), checksums(problem)
 
-    summaries = meanwhile(of_columns, problem.suits_threads and not problem.sparse)
+    summaries = meanwhile(of_columns, problem.suits_overlap and not problem.sparse)
     assessment = assess(point, not only_to_predict)
     ranges, sums = summaries()
     totals = round(problem.rows), problem.centers, round(problem.events)

@@ -20,10 +20,10 @@ _MOST_THREADS = 4
 _own = threading.local()
 
 
-def suit_threads(options: Options, elements: int) -> bool:
-    """Whether passes over an X this large are long enough to gain from them, and small enough."""
+def suit_threads(options: Options, elements: int, most: int) -> bool:
+    """Whether an X this large gains from them, and has at most the elements that memory allows."""
     placed = options.devices is not None or setting("jax_default_device") is not None
-    return not (placed or options.distributed) and on_cpu(None) and 2**18 <= elements <= 2**23
+    return not (placed or options.distributed) and on_cpu(None) and 2**18 <= elements <= most
 
 
 def stop_if_abandoned() -> None:

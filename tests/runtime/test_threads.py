@@ -61,6 +61,7 @@ def test_folds_and_splits_get_the_answers_of_one_thread(monkeypatch):
 
     expected = answers()
     monkeypatch.setattr(Problem, "suits_threads", True)
+    monkeypatch.setattr(Problem, "suits_overlap", True)
     np.testing.assert_array_equal(answers(), expected)
 
 

@@ -66,9 +66,11 @@ def near_misses(known: np.ndarray, times: np.ndarray) -> np.ndarray:
     if not len(known):
         return np.zeros(0, bool)
     times, last = np.sort(times), float(known.max())
-    reach = _tolerance(np.array([0, last]), np.float32)
-    if last < 1e7 and (known == np.floor(known)).all():  # days are exact, so only `times` can err
+    # Whole numbers are exact, so only `times` can err. With 8 digits they pass for printed float32.
+    if last < 1e7 and (known == np.floor(known)).all():
         reach = float(np.finfo(np.float32).eps) * last
+    else:
+        reach = _tolerance(np.array([0, last]), np.float32)
     below = np.searchsorted(times, known) - np.searchsorted(times, known - reach)
     above = np.searchsorted(times, known + reach, "right") - np.searchsorted(times, known, "right")
     return below + above > 0

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpsh.estimation.cost import make_cost
-from jaxpsh.estimation.estimates import Estimates, join
+from jaxpsh.estimation.estimates import SolvedPath, join
 from jaxpsh.estimation.grid import ENDLESS, make_grid
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.solver import MakeSolver, Solver
@@ -18,7 +18,7 @@ from jaxpsh.runtime.progress import bar
 _CHEAP_BYTES = 2**28  # of the columns in a model
 
 
-def unpenalized(problem: Problem, make_solver: MakeSolver) -> Estimates:
+def unpenalized(problem: Problem, make_solver: MakeSolver) -> SolvedPath:
     """The maximum likelihood estimate: one point, so it can afford a finer tolerance."""
     options = problem.plan.options
     if options.tolerance is None and options.dtype == "float64":
@@ -29,7 +29,7 @@ def unpenalized(problem: Problem, make_solver: MakeSolver) -> Estimates:
 
 def follow(
     problem: Problem, make_solver: MakeSolver, weights: np.ndarray, lambdas: np.ndarray | None
-) -> Estimates:
+) -> SolvedPath:
     """The plan's path under (D,) penalty `weights`; `lambdas` fixes the values of its grid."""
     plan, most, open_ended = problem.plan, np.inf, False
     if plan.penalty is None:
@@ -61,14 +61,14 @@ def follow(
 
 def _within(
     problem: Problem, solver: Solver, lambdas: np.ndarray, most: float
-) -> Iterator[tuple[Estimates, float]]:
+) -> Iterator[tuple[SolvedPath, float]]:
     """Each stretch of the path, and the most columns that it may have."""
     return ((found, most) for found in solver.stretches(lambdas, most))
 
 
 def _while_useful(
     problem: Problem, solver: Solver, lambdas: np.ndarray, most: float
-) -> Iterator[tuple[Estimates, float]]:
+) -> Iterator[tuple[SolvedPath, float]]:
     """As `_within`, but a large model may have only about twice the columns of the best so far.
 
     The columns in the model are dense, so the foot of a grid would undo what a sparse X saves. The
@@ -95,7 +95,7 @@ def _saturation(problem: Problem, free: np.ndarray, in_fold: bool) -> float:
     return max(room, 1 + np.sum(alive & free))
 
 
-def _free_main_effects(problem: Problem, path: Estimates) -> Estimates:
+def _free_main_effects(problem: Problem, path: SolvedPath) -> SolvedPath:
     """A main effect that only its interaction brings in gets the error of an unshrunk estimate."""
     brought_in = problem.scaling.with_main_effects(path.coef != 0) & (path.coef == 0)
     return replace(path, shrinkage=np.where(brought_in, 0, path.shrinkage))

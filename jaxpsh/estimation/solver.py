@@ -14,7 +14,7 @@ from jaxpsh.core.solvers.cost import Cost
 from jaxpsh.core.solvers.newton import Control, State, pick_solver, start_at
 from jaxpsh.core.solvers.window import Outcome, Window, lane_count, open_window, refreshed
 from jaxpsh.estimation import programs
-from jaxpsh.estimation.estimates import Estimates, join
+from jaxpsh.estimation.estimates import SolvedPath, join
 from jaxpsh.estimation.problem import Problem, Reach
 from jaxpsh.options import Options, tolerance
 from jaxpsh.penalties import ConvexPieces, Pieces
@@ -36,10 +36,10 @@ class Solver(ABC):
         """(D,) the score over n at the last λ."""
 
     @abstractmethod
-    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[Estimates]:
+    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[SolvedPath]:
         """Solve at each λ, a few at a time. It may stop after one with more columns than `most`."""
 
-    def advance(self, lambdas: np.ndarray, most: float = np.inf) -> Estimates:
+    def advance(self, lambdas: np.ndarray, most: float = np.inf) -> SolvedPath:
         return join(list(self.stretches(lambdas, most)))
 
 
@@ -101,7 +101,7 @@ class DenseSolver(Solver):
     def score(self) -> np.ndarray:
         return np.asarray(self.state.score)
 
-    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[Estimates]:
+    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[SolvedPath]:
         for start in range(0, len(lambdas), _GRID):
             part = lambdas[start : start + _GRID]
             cost = self.cost._replace(lam=np.resize(part, _GRID).astype(self.dtype))
@@ -143,7 +143,7 @@ class DenseSolver(Solver):
         return Derivatives._make(map(np.asarray, programs.derivatives(objective, coef)))
 
 
-def _estimates(lambdas: np.ndarray, outcome: Outcome, rows: slice) -> Estimates:
+def _estimates(lambdas: np.ndarray, outcome: Outcome, rows: slice) -> SolvedPath:
     coef, value, converged, _, shrinkage = (x[rows] for x in outcome)
     value, shrinkage = value.astype(float), shrinkage.astype(float)
-    return Estimates(lambdas[rows], coef, value, converged, shrinkage, np.full(len(coef), None))
+    return SolvedPath(lambdas[rows], coef, value, converged, shrinkage, np.full(len(coef), None))

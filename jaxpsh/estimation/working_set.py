@@ -9,7 +9,7 @@ import numpy as np
 from jaxpsh.core.solvers.cost import NEGLIGIBLE, Cost, Groups, runs
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.cost import group_norms
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import SolvedPath
 from jaxpsh.estimation.problem import LEAST_SET, MOST_COLUMNS, Problem
 from jaxpsh.estimation.solver import DenseSolver, Solver, choose_lanes
 from jaxpsh.options import Options, tolerance
@@ -38,11 +38,11 @@ class WorkingSetSolver(Solver):
     def score(self) -> np.ndarray:
         return self._score
 
-    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[Estimates]:
+    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[SolvedPath]:
         for start in range(0, len(lambdas), self.stride):
             yield self._solve(lambdas[start : start + self.stride], most)
 
-    def _solve(self, lambdas: np.ndarray, most: float) -> Estimates:
+    def _solve(self, lambdas: np.ndarray, most: float) -> SolvedPath:
         """A solution past `most` is not checked: settling a saturated model can take minutes."""
         groups, margin = self.cost.groups, tolerance(self.options) * self.cost.groups.unit
         slopes = [self._entry_slope(lam) for lam in lambdas]
@@ -120,7 +120,7 @@ class WorkingSetSolver(Solver):
             information = problem.cast(np.pad(bound, (0, size - len(bound))) / problem.rows)
             self.inner.state = self.inner.state._replace(information=information, stale=np.False_)
 
-    def _widen(self, found: Estimates) -> Estimates:
+    def _widen(self, found: SolvedPath) -> SolvedPath:
         def wide(values: np.ndarray) -> np.ndarray:
             full = np.zeros((len(values), len(self.inside)), values.dtype)
             full[:, self.inside] = values[:, : self.inside.sum()]

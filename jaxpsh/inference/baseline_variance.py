@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpsh.core.likelihood import sensitivity
 from jaxpsh.errors import InputError
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.interpolation import time_values
-from jaxpsh.estimation.point import Point
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference import influence
 from jaxpsh.inference.covariance import independent_units
@@ -26,7 +26,7 @@ MOST_PAIRS = 2**24  # of jumps whose covariance is kept: 128 MiB
 _ELEMENTS_PER_CALL = 2**19
 
 
-def robust(point: Point, baseline: Baseline, times: np.ndarray | None) -> BaselineVariance:
+def robust(point: Estimate, baseline: Baseline, times: np.ndarray | None) -> BaselineVariance:
     """Prepare intervals at `times`, or at every time."""
     problem, selected = point.problem, point.selected
     edges = np.searchsorted(baseline.stratum, np.arange(len(baseline.follow_up) + 1))
@@ -93,7 +93,7 @@ def _passes(problem: Problem, wanted: list[np.ndarray]) -> list[list[int]]:
 class _Covariance:
     """The robust covariance of the (T,) log jumps with other statistics, a batch at a time."""
 
-    def __init__(self, point: Point) -> None:
+    def __init__(self, point: Estimate) -> None:
         problem, self.point = point.problem, point
         design, coef, _ = problem.narrow(point.coef, point.columns)
         (scale, unit), rows = independent_units(problem), problem.shape.rows
@@ -136,7 +136,7 @@ class _Covariance:
         return np.asarray(_jump_covariance(*self.fixed, contrasts, others))[:, self.bins]
 
 
-def column_means(point: Point) -> np.ndarray:
+def column_means(point: Estimate) -> np.ndarray:
     """(T, s) each selected column's mean over each risk set, on the user's scale."""
     problem, selected, rows = point.problem, point.selected, point.problem.event_rows
     centred = Shares(problem, point.coef).means(point.columns)

@@ -7,7 +7,7 @@ inflate the true effects.
 import numpy as np
 
 from jaxpsh.estimation.estimability import diverging, invert, redundant
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.newton import count_events, unpenalized_on
 
@@ -15,7 +15,7 @@ _EVENTS_PER_COLUMN = 5
 _LEVEL = 0.1  # the chance that any term without an effect passes for a clear one
 
 
-def clear_effects(point: Point, forced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def clear_effects(point: Estimate, forced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The (D,) unpenalized estimate on those terms and the `forced` ones, and their columns."""
     problem, scaling = point.problem, point.problem.scaling
     model = _largest(point, forced, count_events(problem) / _EVENTS_PER_COLUMN)
@@ -33,7 +33,7 @@ def clear_effects(point: Point, forced: np.ndarray) -> tuple[np.ndarray, np.ndar
         model = kept
 
 
-def _largest(point: Point, forced: np.ndarray, most: float) -> np.ndarray:
+def _largest(point: Estimate, forced: np.ndarray, most: float) -> np.ndarray:
     """The `forced` terms' columns, and those of the largest standardized effects up to `most`."""
     scaling = point.problem.scaling
     kept = np.flatnonzero(np.isin(scaling.groups, forced) & scaling.alive)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.estimability import diverging, invert
-from jaxpsh.estimation.point import Point, unshrunk
+from jaxpsh.estimation.estimates import Estimate, unshrunk
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.support import in_few_centers
 from jaxpsh.runtime.padding import pad, power_of_two
@@ -34,7 +34,7 @@ class Uncertainty(NamedTuple):
     in_few_centers: np.ndarray
 
 
-def sandwich(point: Point) -> Covariance:
+def sandwich(point: Estimate) -> Covariance:
     """(I + nA)⁻¹ M (I + nA)⁻¹."""
     problem = point.problem
     together = problem.suits_overlap and not problem.wide  # or they share the columns they take
@@ -44,18 +44,18 @@ def sandwich(point: Point) -> Covariance:
     return Covariance(inverse @ meat @ inverse, collinear)
 
 
-def inverse_information(point: Point) -> Covariance:
+def inverse_information(point: Estimate) -> Covariance:
     """I⁻¹, which rests on the model."""
     return Covariance(*invert(point.problem, point.information))
 
 
-def bread(point: Point) -> Covariance:
+def bread(point: Estimate) -> Covariance:
     """(I + nA)⁻¹."""
     shrinkage = np.diag(point.shrinkage[point.columns])
     return Covariance(*invert(point.problem, point.information + shrinkage))
 
 
-def on_user_scale(point: Point, covariance: Covariance | None) -> Uncertainty:
+def on_user_scale(point: Estimate, covariance: Covariance | None) -> Uncertainty:
     """Map a covariance to β, with NaN where an estimate is not a finite point.
 
     Without one, as for a fit that is needed just to predict, this only finds the infinite ones.

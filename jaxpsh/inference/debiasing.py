@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpsh.estimation.estimability import diverging, invert
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.clear_effects import clear_effects
 from jaxpsh.inference.neighbors import Neighbors
@@ -59,7 +59,7 @@ class _Freed(NamedTuple):
 
 
 def debias(
-    point: Point, terms: np.ndarray, forced: np.ndarray, variance: MakeVariance
+    point: Estimate, terms: np.ndarray, forced: np.ndarray, variance: MakeVariance
 ) -> Iterator[Debiased]:
     """The estimates of `terms`, always adjusted for the `forced` ones. Both index the groups."""
     problem, scaling = point.problem, point.problem.scaling
@@ -93,7 +93,7 @@ def _free(
 
 
 def _term_by_term(
-    point: Point, terms: np.ndarray, forced: np.ndarray, variance: MakeVariance
+    point: Estimate, terms: np.ndarray, forced: np.ndarray, variance: MakeVariance
 ) -> Iterator[Debiased]:
     """A batch of terms shares its passes over the rows."""
     problem, (start, model) = point.problem, clear_effects(point, forced)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.covariance import bread, independent_units
 from jaxpsh.inference.leverage import leverage, unit_codes, unit_sums
@@ -22,13 +22,13 @@ def information(
     return emphasized.information(coef, columns)
 
 
-def by_case_weight(point: Point) -> np.ndarray:
+def by_case_weight(point: Estimate) -> np.ndarray:
     """(n, s) the derivative of the selected β by each case weight, as the sandwich has it."""
     phi = Shares(point.problem, point.coef).by_weights(point.columns)
     return phi @ (bread(point).matrix @ point.to_selected)
 
 
-def on_coef(point: Point) -> np.ndarray:
+def on_coef(point: Estimate) -> np.ndarray:
     """(n, s) each row's influence on the selected β, under the fit's kind of variance.
 
     That is `by_case_weight`. Under the corrected variance a unit's rows also share what its

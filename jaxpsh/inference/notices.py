@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpsh.errors import ConvergenceWarning, listing, warn
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import SolvedPath
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.covariance import Uncertainty
 from jaxpsh.inference.support import least_centers, levels_without_events
@@ -48,7 +48,7 @@ def _gaps(problem: Problem) -> np.ndarray:
     return np.unique(cohort.entry[rows[gap]])
 
 
-def about_path(path: Estimates, chosen: int) -> None:
+def about_path(path: SolvedPath, chosen: int) -> None:
     if path.saturated and chosen == len(path.lambdas) - 1:
         warn(
             "The chosen λ is the last before the path would select more columns than half the "

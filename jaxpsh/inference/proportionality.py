@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpsh.estimation import estimability
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference import influence
 from jaxpsh.inference.newton import count_events, unpenalized_on
@@ -94,12 +94,12 @@ def event_times(problem: Problem) -> EventTimes:
     return EventTimes(time, events, rank, position, np.array(knots))
 
 
-def examined(point: Point) -> np.ndarray:
+def examined(point: Estimate) -> np.ndarray:
     """The solver's columns to diagnose: all of them, or in a wide design those in the model."""
     return point.columns if point.problem.wide else np.flatnonzero(point.problem.scaling.alive)
 
 
-def trends(point: Point, times: EventTimes) -> Trends:
+def trends(point: Estimate, times: EventTimes) -> Trends:
     """Test each term, given the model's columns and its own.
 
     The test is made where the model's columns are unpenalized: at a shrunken estimate the

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.inference import influence
 from jaxpsh.inference.covariance import Covariance, bread
 from jaxpsh.inference.leverage import PatientLeverage, leverage
@@ -16,7 +16,7 @@ from jaxpsh.runtime.processes import gather
 Variance = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def corrected(point: Point) -> Covariance:
+def corrected(point: Estimate) -> Covariance:
     """Σ δδᵀ over the independent units. With patients as units, it is at least the model's own."""
     problem, (inverse, collinear) = point.problem, bread(point)
     scores = UnitScores(Shares(problem, point.coef), point.columns)

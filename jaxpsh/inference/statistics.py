@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpsh.core.likelihood import jumps
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference import influence
 from jaxpsh.inference.baseline_variance import column_means
@@ -41,7 +41,7 @@ class Errors:
     on the mean over the patients, on the baseline and on β.
     """
 
-    def __init__(self, point: Point, covariance: np.ndarray) -> None:
+    def __init__(self, point: Estimate, covariance: np.ndarray) -> None:
         """`covariance` is the fit's, of the selected β."""
         self.point, self.covariance, self.means = point, covariance, column_means(point)
         problem = point.problem

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpsh.estimation.estimates import Estimates
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference import notices
 from jaxpsh.inference.baseline import breslow
@@ -28,7 +27,7 @@ class Assessment(NamedTuple):
     few_events: tuple[str, ...] | None
 
 
-def assess(point: Point, with_variance: bool = True) -> Assessment:
+def assess(point: Estimate, with_variance: bool = True) -> Assessment:
     """Find the variance and the baseline, and warn of the estimates that are in doubt."""
     problem, names = point.problem, point.problem.plan.names
     wanted = with_variance and len(point.columns)
@@ -48,7 +47,7 @@ def assess(point: Point, with_variance: bool = True) -> Assessment:
 
 
 def make_record(
-    point: Point, path: Estimates, selection: Selection, only_to_predict: bool = False
+    point: Estimate, path: SolvedPath, selection: Selection, only_to_predict: bool = False
 ) -> FitRecord:
     """The record of a point. One that is `only_to_predict` has no variance, ranges or checksums."""
     problem, plan, scaling = point.problem, point.problem.plan, point.problem.scaling

@@ -12,10 +12,9 @@ import numpy as np
 from jaxpsh import inputs
 from jaxpsh.arguments import PerRow
 from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.interpolation import LAST_BANDWIDTH, refine
 from jaxpsh.estimation.plan import Plan, likelihood_plan
-from jaxpsh.estimation.point import Point
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.scaling import COLLINEAR
 from jaxpsh.inference.baseline import breslow
@@ -72,7 +71,7 @@ def at(fit: FitRecord, lambda_: Any, rows: Rows) -> FitRecord:
 
 
 @contextmanager
-def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Point]:
+def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Estimate]:
     """The problem at a `row` of the path, in double precision whatever the fit's was."""
     if not fit.path.converged[row]:
         raise InputError(
@@ -169,7 +168,7 @@ def _plan(fit: FitRecord) -> Plan:
     )
 
 
-def _restore(fit: FitRecord, problem: Problem, rows: list[int]) -> Estimates:
+def _restore(fit: FitRecord, problem: Problem, rows: list[int]) -> SolvedPath:
     """Some `rows` of the saved path on the solver's scale, with their likelihoods found again."""
     coefs, frailty = problem.scaling.from_user(fit.path.coef[rows]), fit.frailty
     values, effects = np.empty(len(rows)), np.full(len(rows), None)
@@ -180,7 +179,7 @@ def _restore(fit: FitRecord, problem: Problem, rows: list[int]) -> Estimates:
         values[k], effects[k] = MODELS[fit.model].restore(problem, coefs[k], variance)
     shrinkage = problem.scaling.arrange(fit.recipe.shrinkage[rows])
     converged = fit.path.converged[rows]
-    return Estimates(fit.path.lambdas[rows], coefs, values, converged, shrinkage, effects)
+    return SolvedPath(fit.path.lambdas[rows], coefs, values, converged, shrinkage, effects)
 
 
 def _precision(fit: FitRecord) -> float:
@@ -195,7 +194,7 @@ def _precision(fit: FitRecord) -> float:
 
 def _same_likelihood(
     fit: FitRecord, problem: Problem, rows: list[int]
-) -> tuple[Problem, Estimates]:
+) -> tuple[Problem, SolvedPath]:
     """Check `rows` of the path. Return the problem, its time effects fine enough, and those."""
     stored = fit.path.log_likelihood[rows]
     allowed, matched = _precision(fit) * (np.abs(stored) + problem.events), False
@@ -216,7 +215,7 @@ def _same_likelihood(
     return problem, path
 
 
-def _same_results(fit: FitRecord, point: Point) -> None:
+def _same_results(fit: FitRecord, point: Estimate) -> None:
     """The likelihood is blind to the unit of time, a column's origin and the independent units."""
     slack = 10 * np.sqrt(_precision(fit))
     old, new = fit.baseline, breslow(point.conditional, point.coef)

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpsh.estimation.estimability import invert
-from jaxpsh.estimation.estimates import Estimates
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.models import MODELS
 from jaxpsh.penalties import entry_slope
@@ -27,7 +26,7 @@ def best(criterion: np.ndarray, converged: np.ndarray) -> int:
     return int(np.argmax(usable <= usable.min() + 1e-6))
 
 
-def degrees_of_freedom(problem: Problem, path: Estimates, kind: str = "auto") -> np.ndarray:
+def degrees_of_freedom(problem: Problem, path: SolvedPath, kind: str = "auto") -> np.ndarray:
     """(L,) the "count" of non-zero coefficients or the "trace"; see `BIC`."""
     if kind == "trace" or (kind == "auto" and entry_slope(problem.plan.penalty) == 0):
         model = MODELS[problem.plan.model]
@@ -35,7 +34,7 @@ def degrees_of_freedom(problem: Problem, path: Estimates, kind: str = "auto") ->
     return problem.scaling.with_main_effects(path.coef != 0).sum(axis=1).astype(float)
 
 
-def _trace(point: Point) -> float:
+def _trace(point: Estimate) -> float:
     """The paper's degrees of freedom: the trace of (I + nA)⁻¹ I over the non-zero columns."""
     problem = point.problem
     columns = np.flatnonzero(problem.scaling.with_main_effects(point.coef != 0))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpsh.criteria import CV
 from jaxpsh.errors import InputError, warn
 from jaxpsh.estimation.building import patient_counts
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import SolvedPath
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.models import MODELS
 from jaxpsh.options import has_missing
@@ -16,7 +16,7 @@ from jaxpsh.runtime.threads import each
 from jaxpsh.selection.choice import Selection, best, degrees_of_freedom
 
 
-def cross_validate(cv: CV, problem: Problem, path: Estimates) -> Selection:
+def cross_validate(cv: CV, problem: Problem, path: SolvedPath) -> Selection:
     """Choose λ by the deviance of the folds."""
     # (folds, n): how many of the patients whom each row ends are in each fold.
     held = _deal(cv, problem) if np.ndim(cv.folds) == 0 else _given(cv, problem)

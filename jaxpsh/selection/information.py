@@ -6,12 +6,14 @@ import numpy as np
 
 from jaxpsh.criteria import BIC, EBIC, InformationCriterion
 from jaxpsh.errors import InputError, warn
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import SolvedPath
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.selection.choice import Selection, best, degrees_of_freedom
 
 
-def by_information(criterion: InformationCriterion, problem: Problem, path: Estimates) -> Selection:
+def by_information(
+    criterion: InformationCriterion, problem: Problem, path: SolvedPath
+) -> Selection:
     """Choose the λ with the least criterion."""
     df = degrees_of_freedom(problem, path, criterion.df)
     values = -2 * path.log_likelihood + _price(criterion, df, problem)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
-from jaxpsh.estimation.point import Point, unshrunk
+from jaxpsh.estimation.estimates import Estimate, unshrunk
+from jaxpsh.frailty.statistics import FrailtyErrors
 from jaxpsh.inference.statistics import Errors
 from jaxpsh.inputs import check_memory, read_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.inputs.formulas.hierarchy import interactions
-from jaxpsh.models.frailty.statistics import FrailtyErrors
 from jaxpsh.results import prediction, tables
 from jaxpsh.results.comparisons import centers, plots, standardizing
 from jaxpsh.results.comparisons.standardizing import Means
@@ -142,7 +142,7 @@ def _contrasts(fit: FitRecord, means: Means, reach: float) -> dict[str, np.ndarr
     }
 
 
-def _check_centers(fit: FitRecord, point: Point, scenarios: Scenarios) -> None:
+def _check_centers(fit: FitRecord, point: Estimate, scenarios: Scenarios) -> None:
     """Not every model in which the center appears can tell centers apart."""
     if scenarios.is_center and point.problem.role.clustered:
         raise InputError(
@@ -157,7 +157,7 @@ def _check_centers(fit: FitRecord, point: Point, scenarios: Scenarios) -> None:
         )
 
 
-def _check_estimated(fit: FitRecord, point: Point, scenarios: Scenarios) -> None:
+def _check_estimated(fit: FitRecord, point: Estimate, scenarios: Scenarios) -> None:
     """Refuse a column that the model left out, and warn if the penalty has acted on it."""
     name, own, d = scenarios.name, np.array(scenarios.columns, int), len(fit.schema.names)
     products = [j for columns, _ in interactions(fit.schema.encoding) for j in columns]

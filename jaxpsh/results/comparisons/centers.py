@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
+from jaxpsh.frailty.statistics import FrailtyErrors
 from jaxpsh.inference.covariance import independent_units
 from jaxpsh.inference.statistics import Errors
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
-from jaxpsh.models.frailty.statistics import FrailtyErrors
 from jaxpsh.numerics import blocks, sum_by
 from jaxpsh.results import prediction
 from jaxpsh.results.comparisons.hazards import Hazards, varies_in_time

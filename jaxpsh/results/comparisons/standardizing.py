@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.inference.statistics import Errors, Slopes
 from jaxpsh.inputs import Cohort
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
@@ -46,7 +46,7 @@ def encoded(fit: FitRecord, cohort: Cohort) -> Encoded:
     return Encoded(cohort.X, center, np.zeros(n) if cohort.offset is None else cohort.offset)
 
 
-def shares_of_patients(point: Point) -> tuple[np.ndarray, np.ndarray]:
+def shares_of_patients(point: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """(n,) each row's share in a mean over patients, and that share per unit of case weight."""
     problem = point.problem
     per_weight = problem.cohort.is_last / problem.rows
@@ -60,7 +60,7 @@ def incidence_and_slope(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return incidence, hazard * (1 - incidence)
 
 
-def _linearize(hazards: Hazards, point: Point, rows: Encoded) -> tuple[np.ndarray, Slopes]:
+def _linearize(hazards: Hazards, point: Estimate, rows: Encoded) -> tuple[np.ndarray, Slopes]:
     """The mean incidence at each time, with its derivatives."""
     share, per_weight = shares_of_patients(point)
     incidence, slope = incidence_and_slope(hazards.logs(rows))

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxpsh.errors import InputError
 from jaxpsh.estimation.plan import Plan
+from jaxpsh.frailty.profile import padded_centers
 from jaxpsh.inputs import Cohort
-from jaxpsh.models.frailty.profile import padded_centers
 
 MOST_CENTERS, MOST_COLUMNS = 2048, 256
 _MOST_CELLS = 2**25  # in an array of event times × centers, of which several are held at once

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import CPU_BATCH
-from jaxpsh.core.likelihood.frailty import BLOCK, Expansion, Guide, Profiled, expand, guide_at
 from jaxpsh.core.likelihood.sets import Moderate, RiskSets
 from jaxpsh.estimation.problem import Problem
+from jaxpsh.frailty.likelihood import BLOCK, Expansion, Guide, Profiled, expand, guide_at
 from jaxpsh.options import Options, tolerance
 from jaxpsh.runtime.compiling import program
 from jaxpsh.runtime.padding import pad, power_of_two

@@ -8,11 +8,10 @@ from jaxpsh.core.solvers.cost import Cost
 from jaxpsh.estimation import adaptive, estimability
 from jaxpsh.estimation.building import build
 from jaxpsh.estimation.censoring_model import fit_censoring
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.interpolation import LAST_BANDWIDTH, refine
 from jaxpsh.estimation.path import follow, unpenalized
 from jaxpsh.estimation.plan import Plan
-from jaxpsh.estimation.point import Point
 from jaxpsh.estimation.problem import MOST_COLUMNS, Problem
 from jaxpsh.estimation.solver import Solver
 from jaxpsh.estimation.working_set import dense_or_working_set
@@ -47,7 +46,7 @@ class Model:
 
     def follow_path(
         self, problem: Problem, lambdas: np.ndarray | None = None
-    ) -> tuple[Problem, Estimates]:
+    ) -> tuple[Problem, SolvedPath]:
         """Follow the path, and again more finely if time effects outgrow their interpolation."""
         while True:
             weights = problem.scaling.arrange(problem.plan.penalty_weights)
@@ -81,11 +80,11 @@ class Model:
             None if len(estimability.diverging(point.problem, point.coef, columns)) else point.coef
         )
 
-    def point(self, problem: Problem, path: Estimates, row: int) -> Point:
+    def point(self, problem: Problem, path: SolvedPath, row: int) -> Estimate:
         """One λ of the path, ready for inference."""
-        return Point(problem, problem, path.coef[row], path.shrinkage[row])
+        return Estimate(problem, problem, path.coef[row], path.shrinkage[row])
 
-    def covariance(self, point: Point) -> covariance.Covariance:
+    def covariance(self, point: Estimate) -> covariance.Covariance:
         corrected = point.problem.plan.variance == "corrected"
         return scores.corrected(point) if corrected else covariance.sandwich(point)
 
@@ -94,20 +93,20 @@ class Model:
         return scores.UnitScores(shares, columns).covariance
 
     def baseline_variance(
-        self, point: Point, baseline: Baseline, times: np.ndarray | None
+        self, point: Estimate, baseline: Baseline, times: np.ndarray | None
     ) -> BaselineVariance:
         """What intervals for the incidence need, at `times` or at every time."""
         return baseline_variance.robust(point, baseline, times)
 
-    def partial_likelihoods(self, problem: Problem, path: Estimates) -> np.ndarray:
+    def partial_likelihoods(self, problem: Problem, path: SolvedPath) -> np.ndarray:
         """(L,) the log partial likelihood of any rows, at estimates on their scale."""
         return problem.log_likelihoods(path.coef)
 
-    def fitted_likelihoods(self, problem: Problem, path: Estimates) -> np.ndarray:
+    def fitted_likelihoods(self, problem: Problem, path: SolvedPath) -> np.ndarray:
         """The same for the rows that the path was fitted to."""
         return path.log_likelihood
 
-    def saved_effects(self, point: Point, path: Estimates) -> Frailty | None:
+    def saved_effects(self, point: Estimate, path: SolvedPath) -> Frailty | None:
         """What a fit keeps of the model's other estimates."""
         return None
 

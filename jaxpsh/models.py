@@ -1,8 +1,8 @@
 """The five models by name. Four share `Model`, and differ only in what centers do to risk sets."""
 
 from jaxpsh.core.likelihood.sets import CENTER_ROLES
-from jaxpsh.models.fine_gray import Model
-from jaxpsh.models.frailty.model import FrailtyModel
+from jaxpsh.frailty.model import FrailtyModel
+from jaxpsh.inference.model import Model
 
 __all__ = ["MODELS", "Model"]
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxpsh
 from jaxpsh import InputError, Options
-from jaxpsh.models.frailty import profile
+from jaxpsh.frailty import profile
 from tests import reference
 from tests.dense import violation
 from tests.dense_frailty import DenseFrailty

@@ -5,15 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpsh.core.likelihood.frailty import EXCESS_TOLERANCE, Profiled, rise_in_excess
 from jaxpsh.core.solvers import window
 from jaxpsh.core.solvers.cost import Cost
 from jaxpsh.core.solvers.newton import start_at
-from jaxpsh.estimation.estimates import Estimates
-from jaxpsh.estimation.point import in_model
+from jaxpsh.estimation.estimates import SolvedPath, in_model
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.solver import DenseSolver, Solver
-from jaxpsh.models.frailty.profile import Place, Profile
+from jaxpsh.frailty.likelihood import EXCESS_TOLERANCE, Profiled, rise_in_excess
+from jaxpsh.frailty.profile import Place, Profile
 from jaxpsh.options import Options
 from jaxpsh.runtime.compiling import program
 
@@ -49,7 +48,7 @@ class FrailtySolver(Profile, Solver):
         """(D,) h's score over n at the last λ."""
         return self.solver.score
 
-    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[Estimates]:
+    def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[SolvedPath]:
         """Solve at each λ in turn. The log-likelihood is h adjusted for v."""
         for lam in lambdas:
             outcome = self._follow(lam)
@@ -60,7 +59,7 @@ class FrailtySolver(Profile, Solver):
             outcome.effects[0] = self.effects()
             yield outcome
 
-    def _follow(self, lam: float) -> Estimates:
+    def _follow(self, lam: float) -> SolvedPath:
         """Settle at the next λ. A θ forecast from one step in β usually saves an expansion."""
         old, root, step = self.place, self._root(), 0.0
         guide, coef = old.expansion.guide, old.expansion.guide.coef
@@ -84,7 +83,7 @@ class FrailtySolver(Profile, Solver):
 
     def _solve(
         self, lam: float, model: Profiled, start: np.ndarray, steps: int = _STEPS_PER_ROUND
-    ) -> tuple[Estimates, np.ndarray]:
+    ) -> tuple[SolvedPath, np.ndarray]:
         """A round of the solver at a fixed θ, and the (d,) mask of the columns that it selects."""
         solver, information = self.solver, model.guide.information / self.problem.rows
         resumes = model.variance == self.solved_at and np.array_equal(start, solver.state.coef)
@@ -96,7 +95,7 @@ class FrailtySolver(Profile, Solver):
         selected[in_model(self.problem, outcome.coef[0], outcome.shrinkage[0])] = True
         return outcome, selected
 
-    def _settle(self, lam: float, variance: float, coef: np.ndarray) -> Estimates:
+    def _settle(self, lam: float, variance: float, coef: np.ndarray) -> SolvedPath:
         """Find a θ at which the adjusted profile is level, or falls from θ = 0."""
         visits: list[bytes] = []
         ever = np.zeros_like(self.place.selected)
@@ -137,7 +136,7 @@ class FrailtySolver(Profile, Solver):
         value = self.place.expansion.log_likelihood[None]
         return replace(outcome, log_likelihood=value, converged=np.zeros(1, bool))
 
-    def _challenge(self, lam: float, outcome: Estimates, variance: float) -> Estimates:
+    def _challenge(self, lam: float, outcome: SolvedPath, variance: float) -> SolvedPath:
         """Climb from another θ, and stay there if that is a different and higher peak."""
         old, state, gain = self.place, self.solver.state, self.gain
         rival = self._settle(lam, variance, old.expansion.guide.coef)

@@ -5,15 +5,15 @@ Four parts are independent: the sampling of the rows, Breslow's jumps, β, and v
 
 import numpy as np
 
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
+from jaxpsh.frailty.intervals import center_shares
 from jaxpsh.inference import influence
 from jaxpsh.inference.covariance import inverse_information
 from jaxpsh.inference.statistics import Errors, Slopes, square_root
-from jaxpsh.models.frailty.intervals import center_shares
 
 
 class FrailtyErrors(Errors):
-    def __init__(self, point: Point, covariance: np.ndarray) -> None:
+    def __init__(self, point: Estimate, covariance: np.ndarray) -> None:
         super().__init__(point, covariance)
         problem, theta, deaths = point.problem, point.effects.variance, point.problem.deaths
         self._shares = shares = center_shares(point)

@@ -6,18 +6,17 @@ import jax
 import numpy as np
 
 from jaxpsh.core.solvers.cost import Cost
-from jaxpsh.estimation.estimates import Estimates
+from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.plan import Plan
-from jaxpsh.estimation.point import Point
 from jaxpsh.estimation.problem import Prior, Problem
 from jaxpsh.estimation.solver import Solver
+from jaxpsh.frailty import intervals, limits
+from jaxpsh.frailty.profile import CenterEffects, Profile
+from jaxpsh.frailty.solver import FrailtySolver
 from jaxpsh.inference import covariance, precompiling, scores
+from jaxpsh.inference.model import Model
 from jaxpsh.inference.shares import Shares
 from jaxpsh.inputs import Cohort
-from jaxpsh.models.fine_gray import Model
-from jaxpsh.models.frailty import intervals, limits
-from jaxpsh.models.frailty.profile import CenterEffects, Profile
-from jaxpsh.models.frailty.solver import FrailtySolver
 from jaxpsh.options import Options
 from jaxpsh.records import Baseline, BaselineVariance, Frailty
 from jaxpsh.runtime.padding import Shape, pad
@@ -46,31 +45,31 @@ class FrailtyModel(Model):
         coef = self.unpenalized_estimate(problem)
         return Model().first_estimate(problem) if coef is None else coef
 
-    def point(self, problem: Problem, path: Estimates, row: int) -> Point:
+    def point(self, problem: Problem, path: SolvedPath, row: int) -> Estimate:
         coef, effects = path.coef[row], path.effects[row]
         profiled, conditional = _profiled(problem, coef, effects), _given(problem, effects)
-        return Point(profiled, conditional, coef, path.shrinkage[row], effects)
+        return Estimate(profiled, conditional, coef, path.shrinkage[row], effects)
 
-    def covariance(self, point: Point) -> covariance.Covariance:
+    def covariance(self, point: Estimate) -> covariance.Covariance:
         return covariance.inverse_information(point)
 
     def variance(self, shares: Shares, columns: np.ndarray) -> scores.Variance:
         return lambda inverse, among: inverse
 
     def baseline_variance(
-        self, point: Point, baseline: Baseline, times: np.ndarray | None
+        self, point: Estimate, baseline: Baseline, times: np.ndarray | None
     ) -> BaselineVariance:
         return intervals.baseline_variance(point, baseline, times)
 
-    def partial_likelihoods(self, problem: Problem, path: Estimates) -> np.ndarray:
+    def partial_likelihoods(self, problem: Problem, path: SolvedPath) -> np.ndarray:
         """l(β, v), without the density of v. Held-out rows get their center's fitted effect."""
         pairs = zip(path.coef, path.effects, strict=True)
         return np.array([_given(problem, effects).log_likelihood(coef) for coef, effects in pairs])
 
-    def fitted_likelihoods(self, problem: Problem, path: Estimates) -> np.ndarray:
+    def fitted_likelihoods(self, problem: Problem, path: SolvedPath) -> np.ndarray:
         return self.partial_likelihoods(problem, path)
 
-    def saved_effects(self, point: Point, path: Estimates) -> Frailty:
+    def saved_effects(self, point: Estimate, path: SolvedPath) -> Frailty:
         variances = np.array([effects.variance for effects in path.effects])
         return Frailty(point.effects.variance, point.effects.effect, point.effects.se, variances)
 

@@ -10,17 +10,17 @@ from jax import Array
 
 from jaxpsh.core.likelihood.center_means import risk_set_means
 from jaxpsh.core.likelihood.design import Design
-from jaxpsh.estimation.point import Point
+from jaxpsh.estimation.estimates import Estimate
+from jaxpsh.frailty.profile import padded_centers
 from jaxpsh.inference.baseline_variance import column_means, wanted_jumps
 from jaxpsh.inference.influence import user_columns
-from jaxpsh.models.frailty.profile import padded_centers
 from jaxpsh.records import Baseline, BaselineVariance
 from jaxpsh.runtime.compiling import program
 from jaxpsh.runtime.padding import pad
 
 
 def baseline_variance(
-    point: Point, baseline: Baseline, times: np.ndarray | None
+    point: Estimate, baseline: Baseline, times: np.ndarray | None
 ) -> BaselineVariance:
     """Prepare intervals at `times`, or at every time."""
     problem, theta, deaths = point.problem, point.effects.variance, point.problem.deaths
@@ -48,7 +48,7 @@ def baseline_variance(
     )
 
 
-def center_shares(point: Point) -> np.ndarray:
+def center_shares(point: Estimate) -> np.ndarray:
     """(T, K) each center's share of each risk set."""
     problem, K = point.conditional, len(point.effects.effect)
     center = pad(np.asarray(problem.cohort.center, np.int32), problem.shape.rows)

@@ -11,27 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpsh.runtime import cache
+from jaxpsh.runtime import cache, xla_options
 from jaxpsh.runtime.settings import setting
 from jaxpsh.runtime.threads import start, stop_if_abandoned
-
-# A fit's programs are hundreds of small kernels in loops.
-_QUICK_TO_COMPILE: dict[str, Any] = {
-    # On a CPU these cut the compilation by about two fifths.
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_cpu_use_fusion_emitters": False,
-    # This takes a tenth off a score where there is AVX-512.
-    "xla_cpu_prefer_vector_width": 512,
-    # A loop then copies less of its state and reuses its buffers, which saves some 7%.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-}
-# This takes twice as long to compile, and a tenth to a half less to pass over a large array. Only
-# the two settings together make a segment sum add whole vectors.
-_QUICK_TO_RUN = {"xla_cpu_use_fusion_emitters": True, "xla_backend_optimization_level": 3}
-# This halves the compilation, and triples a run.
-_UNOPTIMIZED = {"xla_backend_optimization_level": 0}
 
 
 class Program:
@@ -90,11 +72,10 @@ class Program:
         if platform != "cpu":
             return ()
         size = max(map(np.size, leaves))
-        effort = _QUICK_TO_RUN if size >= self.large else _UNOPTIMIZED if size <= self.small else {}
-        return tuple((_QUICK_TO_COMPILE | effort).items())
+        return tuple(xla_options.wanted(size, self.small, self.large).items())
 
     def _jit(self, settings: tuple[tuple[str, Any], ...]) -> Any:
-        options = {name: value for name, value in settings if _exists(name)} or None
+        options = xla_options.available(dict(settings)) or None
         return jax.jit(self.function, static_argnums=self.static, compiler_options=options)
 
     def _moving(self, arguments: tuple[Any, ...]) -> list[Any]:
@@ -133,14 +114,3 @@ def _unusual_platform(leaves: list[Any]) -> str | None:
 def _first_device() -> jax.sharding.Sharding:
     newer = getattr(jax.sharding, "make_single_device_sharding", None)
     return (newer or jax.sharding.SingleDeviceSharding)(jax.local_devices()[0])
-
-
-@functools.cache
-def _exists(name: str) -> bool:
-    """Whether this version of XLA still has the setting."""
-    try:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda: None).lower().compile({name: _QUICK_TO_COMPILE[name]})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

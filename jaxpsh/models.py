@@ -1,6 +1,6 @@
 """The five models by name. Four share `Model`, and differ only in what centers do to risk sets."""
 
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.frailty.model import FrailtyModel
 from jaxpsh.inference.model import Model
 

@@ -4,9 +4,9 @@ They take rows in the caller's order and follow their input's dtype. They neithe
 print nor raise on values.
 """
 
-from jaxpsh.core.likelihood.partial import log_likelihood, partial_likelihood
-from jaxpsh.core.likelihood.sets import RiskSets, risk_sets
-from jaxpsh.core.solvers.solving import Solution, lqa_step, path, solve
+from jaxpsh.core.likelihood import log_likelihood, partial_likelihood
+from jaxpsh.core.risk_set import RiskSets, risk_sets
+from jaxpsh.core.solutions import Solution, lqa_step, path, solve
 
 __all__ = [
     "RiskSets",

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpsh.core.likelihood.censoring import CoxCensoring
-from jaxpsh.core.likelihood.design import Design
-from jaxpsh.core.likelihood.sets import (
+from jaxpsh.core.censoring import CoxCensoring
+from jaxpsh.core.design import Design
+from jaxpsh.core.risk_set import (
     CENTER_ROLES,
     Layout,
     lay_out,

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpsh.core.likelihood.censoring import CoxCensoring
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.censoring import CoxCensoring
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import estimability
 from jaxpsh.estimation.building import CensoringModel, build

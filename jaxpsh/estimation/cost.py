@@ -5,14 +5,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxpsh.core.solvers.cost import Cost, Groups, runs, tolerance_unit
+from jaxpsh.core.penalty import GroupPenalty, Groups, runs, tolerance_unit
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.options import tolerance
 from jaxpsh.penalties import Penalty, as_data
 from jaxpsh.runtime.padding import power_of_two
 
 
-def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> Cost:
+def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> GroupPenalty:
     """The penalty on the solver's columns, given a penalty weight for each of them."""
     plan, scaling = problem.plan, problem.scaling
     first, size = runs(scaling.groups)
@@ -25,7 +25,9 @@ def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> Cost:
         unit = tolerance_unit(norms, tolerance(plan.options), plan.options.dtype)
         groups = replace(groups, unit=problem.cast(unit))
     scale = problem.centers / problem.rows if plan.per_center else 1
-    return Cost(jax.tree.map(problem.cast, as_data(penalty)), groups, problem.cast(scale), None)
+    return GroupPenalty(
+        jax.tree.map(problem.cast, as_data(penalty)), groups, problem.cast(scale), None
+    )
 
 
 def group_norms(groups: Groups, values: np.ndarray) -> np.ndarray:

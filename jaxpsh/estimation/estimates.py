@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxpsh.core.solvers.cost import NEGLIGIBLE
+from jaxpsh.core.penalty import NEGLIGIBLE
 from jaxpsh.estimation.problem import Problem
 
 _BY_LAMBDA = ("lambdas", "coef", "log_likelihood", "converged", "shrinkage", "effects")

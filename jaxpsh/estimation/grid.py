@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxpsh.core.solvers.cost import Cost
+from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.cost import group_norms
@@ -14,7 +14,7 @@ _RIDGE_HEADROOM = 1e3  # ridge never reaches zero, so its grid starts this far a
 
 
 def make_grid(
-    grid: Grid, penalty: Penalty, cost: Cost, score: np.ndarray, crowded: bool
+    grid: Grid, penalty: Penalty, cost: GroupPenalty, score: np.ndarray, crowded: bool
 ) -> np.ndarray:
     """The values of λ, given the `score` over n at `ENDLESS`. A `crowded` grid is shorter."""
     if (top := _lambda_max(cost, score)) == 0:
@@ -27,7 +27,7 @@ def make_grid(
     return top * np.geomspace(1, grid.ratio or ratio, grid.size)
 
 
-def _lambda_max(cost: Cost, score: np.ndarray) -> float:
+def _lambda_max(cost: GroupPenalty, score: np.ndarray) -> float:
     """The smallest λ at which no penalized group leaves zero."""
     factor = cost.groups.factor.astype(float)
     pull = np.where(factor > 0, group_norms(cost.groups, score), 0) / float(cost.scale)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import CPU_BATCH
-from jaxpsh.core.likelihood.design import Nodes
+from jaxpsh.core.design import Nodes
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.options import tolerance
 from jaxpsh.runtime.padding import power_of_two

@@ -18,7 +18,7 @@ from jaxpsh.arguments import (
     TimeFunctions,
     Variance,
 )
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.criteria import BIC, Criterion
 from jaxpsh.errors import InputError, listing
 from jaxpsh.estimation.scaling import Interactions

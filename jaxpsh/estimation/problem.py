@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import block_columns
-from jaxpsh.core.likelihood.design import Derivatives, Design, Objective
-from jaxpsh.core.likelihood.sets import CENTER_ROLES, MODERATE, CenterRole, Layout, RiskSets
+from jaxpsh.core.design import Derivatives, Design, Objective
+from jaxpsh.core.risk_set import CENTER_ROLES, MODERATE, CenterRole, Layout, RiskSets
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.columns import Columns, DenseColumns, SparseColumns

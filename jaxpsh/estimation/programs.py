@@ -5,9 +5,10 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core.likelihood import design, sets, variance
-from jaxpsh.core.likelihood.design import Derivatives, Design, Objective
-from jaxpsh.core.solvers import window
+from jaxpsh.core import design, variance
+from jaxpsh.core import paths as window
+from jaxpsh.core import risk_set as sets
+from jaxpsh.core.design import Derivatives, Design, Objective
 from jaxpsh.penalties import Penalty
 from jaxpsh.runtime.compiling import program
 from jaxpsh.runtime.padding import SMALL_COLUMN, SMALL_TABLE

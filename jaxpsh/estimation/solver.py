@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import CPU_BATCH
-from jaxpsh.core.likelihood.design import Derivatives, Design, Objective
-from jaxpsh.core.solvers.cost import Cost
-from jaxpsh.core.solvers.newton import Control, State, pick_solver, start_at
-from jaxpsh.core.solvers.window import Outcome, Window, lane_count, open_window, refreshed
+from jaxpsh.core.design import Derivatives, Design, Objective
+from jaxpsh.core.newton import Control, State, pick_solver, start_at
+from jaxpsh.core.paths import Outcome, Window, lane_count, open_window, refreshed
+from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.estimates import SolvedPath, join
 from jaxpsh.estimation.problem import Problem, Reach
@@ -43,7 +43,7 @@ class Solver(ABC):
         return join(list(self.stretches(lambdas, most)))
 
 
-MakeSolver = Callable[[Problem, Cost, Options], Solver]
+MakeSolver = Callable[[Problem, GroupPenalty, Options], Solver]
 
 
 def choose_lanes(problem: Problem, options: Options, d: int, convex: Any) -> tuple[str, int]:
@@ -71,7 +71,7 @@ class DenseSolver(Solver):
     def __init__(
         self,
         problem: Problem,
-        cost: Cost,
+        cost: GroupPenalty,
         options: Options,
         objective: Objective,
         reach: Reach | None = None,
@@ -114,7 +114,7 @@ class DenseSolver(Solver):
             if window.end < len(part):
                 return
 
-    def _call(self, cost: Cost, window: Window, most: float) -> Window:
+    def _call(self, cost: GroupPenalty, window: Window, most: float) -> Window:
         """Compute the information if a lane waits for it, and advance."""
         objective = self.objective
         if self.reach is not None and not self.reach.allows(window.lanes.coef):

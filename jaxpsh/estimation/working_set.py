@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpsh.core.solvers.cost import NEGLIGIBLE, Cost, Groups, runs
+from jaxpsh.core.penalty import NEGLIGIBLE, GroupPenalty, Groups, runs
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.cost import group_norms
 from jaxpsh.estimation.estimates import SolvedPath
@@ -26,7 +26,7 @@ class WorkingSetSolver(Solver):
     against the score of all columns, and is redone with a larger set if a group outside fails.
     """
 
-    def __init__(self, problem: Problem, cost: Cost, options: Options) -> None:
+    def __init__(self, problem: Problem, cost: GroupPenalty, options: Options) -> None:
         self.problem, self.cost, self.options = problem, cost, options
         self.coef = np.zeros(problem.width, options.dtype)
         self._score = problem.score(self.coef) / problem.rows
@@ -129,7 +129,7 @@ class WorkingSetSolver(Solver):
         return replace(found, coef=wide(found.coef), shrinkage=wide(found.shrinkage))
 
 
-def dense_or_working_set(problem: Problem, cost: Cost, options: Options) -> Solver:
+def dense_or_working_set(problem: Problem, cost: GroupPenalty, options: Options) -> Solver:
     """The solver that suits the problem's width."""
     if problem.wide:
         return WorkingSetSolver(problem, cost, options)

@@ -8,9 +8,9 @@ holds the centers' mean shares of the risk sets up to t.
 import numpy as np
 from jax import Array
 
-from jaxpsh.core.likelihood.center_means import risk_set_means
-from jaxpsh.core.likelihood.design import Design
+from jaxpsh.core.design import Design
 from jaxpsh.estimation.estimates import Estimate
+from jaxpsh.frailty.means import risk_set_means
 from jaxpsh.frailty.profile import padded_centers
 from jaxpsh.inference.baseline_variance import column_means, wanted_jumps
 from jaxpsh.inference.influence import user_columns

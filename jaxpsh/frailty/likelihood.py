@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpsh.core.arrays import choose, dot, ratio, written_out
-from jaxpsh.core.likelihood.center_means import projected_means, risk_set_means
-from jaxpsh.core.likelihood.design import Derivatives
-from jaxpsh.core.likelihood.partial import partial_likelihood
-from jaxpsh.core.likelihood.sets import RiskSets
-from jaxpsh.core.likelihood.timeline import segment_sum
+from jaxpsh.core.design import Derivatives
+from jaxpsh.core.likelihood import partial_likelihood
+from jaxpsh.core.risk_set import RiskSets
+from jaxpsh.core.timeline import segment_sum
+from jaxpsh.frailty.means import projected_means, risk_set_means
 
 EXCESS_TOLERANCE = 1e3  # what `excess` must reach, over the solver's tolerance
 _MOST_STEPS = 60

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxpsh.core.solvers.cost import Cost
+from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.plan import Plan
 from jaxpsh.estimation.problem import Prior, Problem
@@ -38,7 +38,7 @@ class FrailtyModel(Model):
     def compiled_ahead(self, with_variance: bool) -> list[precompiling.Part]:
         return []
 
-    def solver(self, problem: Problem, cost: Cost, options: Options) -> Solver:
+    def solver(self, problem: Problem, cost: GroupPenalty, options: Options) -> Solver:
         return FrailtySolver(problem, cost, options)
 
     def first_estimate(self, problem: Problem) -> np.ndarray:

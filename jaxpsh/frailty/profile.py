@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import CPU_BATCH
-from jaxpsh.core.likelihood.sets import Moderate, RiskSets
+from jaxpsh.core.risk_set import Moderate, RiskSets
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.frailty.likelihood import BLOCK, Expansion, Guide, Profiled, expand, guide_at
 from jaxpsh.options import Options, tolerance

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpsh.core.solvers import window
-from jaxpsh.core.solvers.cost import Cost
-from jaxpsh.core.solvers.newton import start_at
+from jaxpsh.core import paths as window
+from jaxpsh.core.newton import start_at
+from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.estimation.estimates import SolvedPath, in_model
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.solver import DenseSolver, Solver
@@ -22,7 +22,7 @@ _RETURNS = 3  # to one set of columns, before θ and the selection count as chas
 
 _CANDIDATES = np.r_[0, np.geomspace(1e-5, 20, 48)]
 
-_rise, _cost = program(rise_in_excess), program(Cost.value)
+_rise, _cost = program(rise_in_excess), program(GroupPenalty.value)
 # Each step passes over the rows several times, which repays a slower compilation sooner.
 _advance = program(window.advance, hot=True)
 
@@ -30,7 +30,7 @@ _advance = program(window.advance, hot=True)
 class FrailtySolver(Profile, Solver):
     """Alternates the solver, at a fixed θ, with Newton's steps on the adjusted profile."""
 
-    def __init__(self, problem: Problem, cost: Cost, options: Options) -> None:
+    def __init__(self, problem: Problem, cost: GroupPenalty, options: Options) -> None:
         super().__init__(problem, options)
         self.problem, self.rounds = problem, options.max_iterations
         self.enough = min(EXCESS_TOLERANCE * self.tolerance, 1e-2)

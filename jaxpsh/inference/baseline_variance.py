@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxpsh.core.likelihood import sensitivity
+from jaxpsh.core import sensitivity
 from jaxpsh.errors import InputError
 from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.interpolation import time_values

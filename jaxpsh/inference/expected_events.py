@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpsh.arguments import Hazard
-from jaxpsh.core.likelihood import expected
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core import expected
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError
 from jaxpsh.estimation.building import build
 from jaxpsh.estimation.censoring_model import fit_censoring

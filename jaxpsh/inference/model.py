@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpsh.core.solvers.cost import Cost
+from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.estimation import adaptive, estimability
 from jaxpsh.estimation.building import build
 from jaxpsh.estimation.censoring_model import fit_censoring
@@ -41,7 +41,7 @@ class Model:
         """What a first fit compiles on other threads."""
         return [precompiling.likelihood, *[precompiling.sandwich] * with_variance]
 
-    def solver(self, problem: Problem, cost: Cost, options: Options) -> Solver:
+    def solver(self, problem: Problem, cost: GroupPenalty, options: Options) -> Solver:
         return dense_or_working_set(problem, cost, options)
 
     def follow_path(

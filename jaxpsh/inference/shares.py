@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpsh.core import shares
 from jaxpsh.core.arrays import block_columns
-from jaxpsh.core.likelihood import shares
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.numerics import blocks
 from jaxpsh.runtime.compiling import program

@@ -1,6 +1,6 @@
 """The notes under a printed table: what is not shown, and what is in doubt."""
 
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import listing
 from jaxpsh.inference.notices import few_events_remedy
 from jaxpsh.inference.support import LEAST_EVENTS

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import listing, warn
 from jaxpsh.numerics import normal_quantile
 from jaxpsh.results.prediction import require_baseline

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpsh.core.likelihood.sets import Layout
-from jaxpsh.core.likelihood.subset import Subset
-from jaxpsh.core.likelihood.timeline import Timeline
+from jaxpsh.core.fast.subset import Subset
+from jaxpsh.core.risk_set import Layout
+from jaxpsh.core.timeline import Timeline
 
 # For a small table, padding generously costs less than one more compilation would.
 _SMALL_ROWS, _SMALL_COLUMNS = (512, 1536, 4096), 32

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpsh.core.likelihood.design import Derivatives, Design
+from jaxpsh.core.design import Derivatives, Design
 from jaxpsh.options import Options
 
 _AXIS = "processes"

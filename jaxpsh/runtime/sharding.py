@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpsh.core.likelihood.sets import Layout
-from jaxpsh.core.likelihood.timeline import Timeline
+from jaxpsh.core.risk_set import Layout
+from jaxpsh.core.timeline import Timeline
 from jaxpsh.errors import InputError
 from jaxpsh.runtime.settings import setting
 

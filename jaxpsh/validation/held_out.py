@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import estimability
 from jaxpsh.estimation.plan import Plan

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxpsh.core.likelihood.sets import CENTER_ROLES
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError
 from jaxpsh.estimation.building import patient_counts
 from jaxpsh.inputs import Cohort

@@ -10,7 +10,7 @@ from jax import export
 from numpy.testing import assert_allclose
 
 from jaxpsh import core, penalties
-from jaxpsh.core.solvers.window import lane_count
+from jaxpsh.core.paths import lane_count
 from tests.core.common import GROUPS, ROWS, jit, sample, unoptimized
 
 LAMBDAS = np.geomspace(0.5, 0.005, 21)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxpsh import core, penalties
-from jaxpsh.core.likelihood.center_means import risk_set_means
+from jaxpsh.frailty.means import risk_set_means
 from tests import dense
 from tests.core.common import COLUMNS, GROUPS, ROWS, jit, sample, stack
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpsh
-from jaxpsh.core.likelihood.sets import CENTER_ROLES, lay_out
+from jaxpsh.core.risk_set import CENTER_ROLES, lay_out
 from jaxpsh.estimation import building
 from jaxpsh.runtime.padding import Shape, bucket, pad_layout
 from tests.judge import fit

@@ -7,7 +7,7 @@ import pytest
 
 import jaxpsh
 from jaxpsh import simulate
-from jaxpsh.core.likelihood import variance
+from jaxpsh.core import variance
 from jaxpsh.estimation import building, programs
 from jaxpsh.runtime.compiling import program
 from jaxpsh.runtime.padding import Shape

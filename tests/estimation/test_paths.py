@@ -8,7 +8,7 @@ import pytest
 
 import jaxpsh
 from jaxpsh import Options, simulate
-from jaxpsh.core.solvers import window
+from jaxpsh.core import paths as window
 from jaxpsh.estimation import programs
 from tests import awkward
 from tests.dense import MODELS, Dense

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpsh
 from jaxpsh import Options, simulate
-from jaxpsh.core.likelihood.sets import CENTER_ROLES, lay_out
+from jaxpsh.core.risk_set import CENTER_ROLES, lay_out
 from jaxpsh.estimation import programs, solver
 from jaxpsh.inference import precompiling
 from jaxpsh.models import MODELS

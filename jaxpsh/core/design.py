@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpsh.core.arrays import Tree, dot, gram, map_blocks, written_out
-from jaxpsh.core.likelihood.partial import (
+from jaxpsh.core.likelihood import (
     likelihoods,
     log_denominators,
     partial_likelihood,
     risk_set_mean,
 )
-from jaxpsh.core.likelihood.sets import Layout, Moderate, RiskSets, weigh
+from jaxpsh.core.risk_set import Layout, Moderate, RiskSets, weigh
 
 
 class Derivatives(NamedTuple):

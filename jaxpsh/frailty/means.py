@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpsh.core.arrays import CPU_BATCH, dot, ratio, written_out
-from jaxpsh.core.likelihood.partial import risk_set_mean, scales
-from jaxpsh.core.likelihood.scans import running_sum
-from jaxpsh.core.likelihood.sets import RiskSets
-from jaxpsh.core.likelihood.subset import Subset, pick
-from jaxpsh.core.likelihood.timeline import segment_sum
+from jaxpsh.core.fast.subset import Subset, pick
+from jaxpsh.core.likelihood import risk_set_mean, scales
+from jaxpsh.core.risk_set import RiskSets
+from jaxpsh.core.running_sums import running_sum
+from jaxpsh.core.timeline import segment_sum
 
 
 def risk_set_means(eta: Array, sets: RiskSets, X: Array, center: Array, K: int) -> Array:

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.likelihood.design import Design
-from jaxpsh.core.likelihood.sets import Layout, weigh
+from jaxpsh.core.design import Design
+from jaxpsh.core.risk_set import Layout, weigh
 
 
 def influence(design: Design, layout: Layout, coef: Array, slopes: Array) -> Array:

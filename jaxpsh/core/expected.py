@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.likelihood.partial import log_denominators
-from jaxpsh.core.likelihood.sets import RiskSets
+from jaxpsh.core.likelihood import log_denominators
+from jaxpsh.core.risk_set import RiskSets
 
 
 def expected_events(eta: Array, sets: RiskSets, after: Array, until: Array, events: Array) -> Array:

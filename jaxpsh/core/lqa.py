@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.solvers.cost import NEGLIGIBLE
-from jaxpsh.core.solvers.quadratic import Bound
+from jaxpsh.core.penalty import NEGLIGIBLE
+from jaxpsh.core.quadratic import Bound
 
 
 def improve(bound: Bound, turn: Array) -> Array:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.solvers.quadratic import Bound
+from jaxpsh.core.quadratic import Bound
 
 _SWEEPS = 4
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.solvers.cost import Cost, Groups
+from jaxpsh.core.penalty import GroupPenalty, Groups
 
 _ROUNDS = 300
 _STRETCHES = np.sqrt(2) ** np.arange(16)
@@ -35,7 +35,12 @@ Improve = Callable[[Bound, Any], Array]  # given which round it is
 
 
 def maximize(
-    coef: Array, score: Array, information: Array, cost: Cost, target: Array, improve: Improve
+    coef: Array,
+    score: Array,
+    information: Array,
+    cost: GroupPenalty,
+    target: Array,
+    improve: Improve,
 ) -> Array:
     """Climb the model built at `coef` until its violation is at most `target`."""
 
@@ -59,7 +64,7 @@ def maximize(
     return lax.while_loop(unfinished, advance, (coef, score, 0))[0]
 
 
-def _extra(point: Array, step: Array, residual: Array, change: Array, cost: Cost) -> Array:
+def _extra(point: Array, step: Array, residual: Array, change: Array, cost: GroupPenalty) -> Array:
     """What to add to the step's length. Whether the penalty is convex may itself be data."""
     return lax.cond(
         cost.penalty.convex,
@@ -68,7 +73,9 @@ def _extra(point: Array, step: Array, residual: Array, change: Array, cost: Cost
     )
 
 
-def _stretch(point: Array, step: Array, residual: Array, change: Array, cost: Cost) -> Array:
+def _stretch(
+    point: Array, step: Array, residual: Array, change: Array, cost: GroupPenalty
+) -> Array:
     """The longest multiple of `step` up to which the model keeps rising.
 
     Where the penalty's concavity nearly cancels the information, the bound's own steps are

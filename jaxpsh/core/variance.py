@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.arrays import dot, gram, map_columns
-from jaxpsh.core.likelihood.design import Design
-from jaxpsh.core.likelihood.partial import partial_likelihood
-from jaxpsh.core.likelihood.sets import Layout, RiskSets
+from jaxpsh.core.design import Design
+from jaxpsh.core.likelihood import partial_likelihood
+from jaxpsh.core.risk_set import Layout, RiskSets
 
 
 def _residuals(design: Design, layout: Layout, coef: Array, share: Any) -> Callable[[Array], Array]:

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.likelihood.scans import running_sum
-from jaxpsh.core.likelihood.subset import Subset
-from jaxpsh.core.likelihood.timeline import Timeline, tally
+from jaxpsh.core.fast.subset import Subset
+from jaxpsh.core.running_sums import running_sum
+from jaxpsh.core.timeline import Timeline, tally
 
 # Stands for the log of a factor of zero: earlier rows get no weight past it, later ones are intact.
 _CUT = -200.0

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpsh.core import coordinate, lqa
 from jaxpsh.core.arrays import choose, dot, ratio
-from jaxpsh.core.likelihood.design import Derivatives
-from jaxpsh.core.solvers import coordinate, lqa
-from jaxpsh.core.solvers.cost import Cost
-from jaxpsh.core.solvers.quadratic import maximize
+from jaxpsh.core.design import Derivatives
+from jaxpsh.core.penalty import GroupPenalty
+from jaxpsh.core.quadratic import maximize
 
 SOLVERS = {"lqa": lqa.improve, "cd": coordinate.improve}
 
@@ -90,7 +90,7 @@ def skew_of(xp: Any, found: Derivatives) -> Any:
     return xp.where(varies, within * third / second, 0)
 
 
-def propose(cost: Cost, state: State, wanted: Array, control: Control) -> Array:
+def propose(cost: GroupPenalty, state: State, wanted: Array, control: Control) -> Array:
     """The maximum of the damped model at `state`; or its own point, unless a step is `wanted`."""
     gaps = cost.gaps(state.coef, state.score)
     forcing = 1e-3 if len(gaps) <= _NARROW else 3e-2
@@ -102,7 +102,7 @@ def propose(cost: Cost, state: State, wanted: Array, control: Control) -> Array:
     return maximize(state.coef, state.score, model, cost, target, SOLVERS[control.solver])
 
 
-def judge(cost: Cost, old: State, coef: Array, value: Array, score: Array) -> State:
+def judge(cost: GroupPenalty, old: State, coef: Array, value: Array, score: Array) -> State:
     """Move to the proposed `coef`, whose l / n and score are given, or stay and damp the model."""
     eps, patience = float(jnp.finfo(coef.dtype).eps), 5 + len(coef) // 16
     rise = value - old.value - (cost.value(coef) - cost.value(old.coef))
@@ -127,7 +127,7 @@ def _damping_scale(state: State) -> Array:
     return jnp.diagonal(state.information) + jnp.abs(state.score)
 
 
-def _restraint(gaps: Array, cost: Cost) -> Array:
+def _restraint(gaps: Array, cost: GroupPenalty) -> Array:
     """A least curvature for the model, which vanishes as the solution nears.
 
     A level without events leaves the likelihood flat in one direction. Any step along it is then

@@ -8,8 +8,8 @@ serves any columns.
 import jax
 from jax import Array
 
-from jaxpsh.core.likelihood.partial import partial_likelihood, risk_set_mean
-from jaxpsh.core.likelihood.sets import Layout, RiskSets, weigh
+from jaxpsh.core.likelihood import partial_likelihood, risk_set_mean
+from jaxpsh.core.risk_set import Layout, RiskSets, weigh
 
 
 def over_rows(eta: Array, sets: RiskSets, values: Array) -> Array:

@@ -72,7 +72,7 @@ def tolerance_unit(spread: Any, tolerance: Any, dtype: Any) -> Any:
     return spread.clip(max=1).clip(min=spread * 100 * float(np.finfo(dtype).eps) / tolerance)
 
 
-class Cost(NamedTuple):
+class GroupPenalty(NamedTuple):
     """scale × Σ_g p(‖b_g‖; factor_g λ): what is subtracted from l / n."""
 
     penalty: Penalty

@@ -19,11 +19,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import dot, working_dtype, written_out
-from jaxpsh.core.likelihood.scans import running_max, running_sum
-from jaxpsh.core.likelihood.sets import RiskSets
-from jaxpsh.core.likelihood.spans import sum_over_spans
-from jaxpsh.core.likelihood.subset import pick
-from jaxpsh.core.likelihood.timeline import segment_sum
+from jaxpsh.core.fast.subset import pick
+from jaxpsh.core.risk_set import RiskSets
+from jaxpsh.core.running_sums import running_max, running_sum
+from jaxpsh.core.spans import sum_over_spans
+from jaxpsh.core.timeline import segment_sum
 
 _SMALL = 15  # below this |η|, even float32 can square the sums of a billion rows
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core.likelihood.design import Design
-from jaxpsh.core.likelihood.sets import Layout
+from jaxpsh.core.design import Design
+from jaxpsh.core.risk_set import Layout
 
 
 def jump_covariance(

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpsh.core.likelihood.scans import running_sum
-from jaxpsh.core.likelihood.timeline import Timeline, segment_sum
+from jaxpsh.core.running_sums import running_sum
+from jaxpsh.core.timeline import Timeline, segment_sum
 
 
 def levels(bins: int) -> int:

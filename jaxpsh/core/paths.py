@@ -21,9 +21,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.arrays import CPU_BATCH, choose
-from jaxpsh.core.likelihood.design import Derivatives, Objective
-from jaxpsh.core.solvers.cost import Cost
-from jaxpsh.core.solvers.newton import Control, Secant, State, judge, learn, propose, skew_of
+from jaxpsh.core.design import Derivatives, Objective
+from jaxpsh.core.newton import Control, Secant, State, judge, learn, propose, skew_of
+from jaxpsh.core.penalty import GroupPenalty
 
 STRATEGIES = ("sequential", "vmap")
 
@@ -113,7 +113,9 @@ def refreshed(xp: Any, window: Window, found: Derivatives) -> Window:
     return window._replace(lanes=lanes, waiting=np.int32(-1), excess=np.int32(0))
 
 
-def follow(objective: Objective, cost: Cost, start: State, control: Control, lanes: int) -> Outcome:
+def follow(
+    objective: Objective, cost: GroupPenalty, start: State, control: Control, lanes: int
+) -> Outcome:
     """The solution at each λ of `cost.lam`."""
     length, no_limit = len(cost.lam), np.int32(2**31 - 1)
 
@@ -141,7 +143,12 @@ class _Review(NamedTuple):
 
 
 def advance(
-    objective: Objective, cost: Cost, window: Window, control: Control, rounds: Any, most: Any
+    objective: Objective,
+    cost: GroupPenalty,
+    window: Window,
+    control: Control,
+    rounds: Any,
+    most: Any,
 ) -> Window:
     """Go down the grid `cost.lam` until it ends, a lane needs the information, or `rounds` pass.
 
@@ -149,7 +156,7 @@ def advance(
     """
     n, limit = objective.rows, window.rounds + jnp.minimum(rounds, 2**30)
 
-    def at(window: Window) -> Cost:
+    def at(window: Window) -> GroupPenalty:
         places = window.position + jnp.arange(len(window.follows), dtype=jnp.int32)
         return cost._replace(lam=cost.lam[jnp.minimum(places, window.end - 1)])
 
@@ -170,11 +177,13 @@ def advance(
     return lax.while_loop(unfinished, turn, (window, _Review(idle, idle, idle, np.int32(0))))[0]
 
 
-def _review(cost: Cost, window: Window, control: Control, most: Any) -> tuple[Window, _Review]:
+def _review(
+    cost: GroupPenalty, window: Window, control: Control, most: Any
+) -> tuple[Window, _Review]:
     lanes, size = window.lanes, len(window.follows)
     lane = jnp.arange(size, dtype=jnp.int32)
     used = window.position + lane < window.end
-    violation = _each(Cost.violation, cost, lanes.coef, lanes.score)
+    violation = _each(GroupPenalty.violation, cost, lanes.coef, lanes.score)
     far = (violation > control.tolerance) & (lanes.iterations < control.max_iterations)
     climbing = used & (far | ~lanes.known)
 
@@ -201,7 +210,12 @@ def _review(cost: Cost, window: Window, control: Control, most: Any) -> tuple[Wi
 
 
 def _round(
-    objective: Objective, n: Array, cost: Cost, window: Window, review: _Review, control: Control
+    objective: Objective,
+    n: Array,
+    cost: GroupPenalty,
+    window: Window,
+    review: _Review,
+    control: Control,
 ) -> Window:
     """A Newton step in each lane that needs one."""
     own, follows, checking = window.lanes, window.follows, review.checking
@@ -247,7 +261,7 @@ def _learn(lanes: State, before: State, convex: Any) -> State:
     return lax.scan(from_lane, lanes, _TEACHERS)[0]
 
 
-def _leads_to(cost: Cost, start: Array, proposal: Array, solution: Array) -> Array:
+def _leads_to(cost: GroupPenalty, start: Array, proposal: Array, solution: Array) -> Array:
     """Whether a step from `start` has the columns of `solution`, and goes nearly all the way."""
     sizes = cost.groups.norm(jnp.stack([proposal, solution]))
     missed, whole = (jnp.abs(solution - b) * cost.groups.spread for b in (proposal, start))
@@ -255,10 +269,10 @@ def _leads_to(cost: Cost, start: Array, proposal: Array, solution: Array) -> Arr
     return close & jnp.all((sizes[0] > 0) == (sizes[1] > 0))
 
 
-def _slide(n: Array, cost: Cost, window: Window, review: _Review) -> Window:
+def _slide(n: Array, cost: GroupPenalty, window: Window, review: _Review) -> Window:
     """Record the finished lanes, and fill the window from its last one."""
     lanes, size, by = window.lanes, len(window.follows), review.finished
-    shrinkage = n * _each(Cost.lqa_diagonal, cost, lanes.coef)
+    shrinkage = n * _each(GroupPenalty.lqa_diagonal, cost, lanes.coef)
     found = Outcome(lanes.coef, n * lanes.value, review.converged, lanes.iterations, shrinkage)
     outcome = jax.tree.map(
         lambda old, new: lax.dynamic_update_slice_in_dim(old, new, window.position, 0),
@@ -283,7 +297,7 @@ def _slide(n: Array, cost: Cost, window: Window, review: _Review) -> Window:
     )
 
 
-def _each(function: Callable[..., Any], cost: Cost, *lanes: Any) -> Any:
+def _each(function: Callable[..., Any], cost: GroupPenalty, *lanes: Any) -> Any:
     """`function(cost, ...)` in each lane. A single one is not vmapped, which keeps slices cheap."""
 
     def one(lam: Array, *arguments: Any) -> Any:

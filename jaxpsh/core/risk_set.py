@@ -16,10 +16,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import working_dtype
-from jaxpsh.core.likelihood.censoring import Censoring, estimate_curves, shares
-from jaxpsh.core.likelihood.spans import levels
-from jaxpsh.core.likelihood.subset import Subset, pick
-from jaxpsh.core.likelihood.timeline import Timeline, rank_times, tally, timeline
+from jaxpsh.core.censoring import Censoring, estimate_curves, shares
+from jaxpsh.core.fast.subset import Subset, pick
+from jaxpsh.core.spans import levels
+from jaxpsh.core.timeline import Timeline, rank_times, tally, timeline
 
 
 class CenterRole(NamedTuple):

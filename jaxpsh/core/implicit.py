@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core.arrays import ratio
-from jaxpsh.core.likelihood.design import Objective
-from jaxpsh.core.solvers.cost import NEGLIGIBLE, Cost
+from jaxpsh.core.design import Objective
+from jaxpsh.core.penalty import NEGLIGIBLE, GroupPenalty
 
 
 @jax.custom_jvp
-def stationary_point(coef: Array, objective: Objective, cost: Cost) -> Array:
+def stationary_point(coef: Array, objective: Objective, cost: GroupPenalty) -> Array:
     """`coef` itself, which must be stationary, moving with `objective` and `cost` to stay so."""
     return coef
 
@@ -27,7 +27,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     active = ((size > 0) | (cost.slope(size) < NEGLIGIBLE)) & (jnp.diagonal(matrix) != 0)
     matrix = jnp.where(jnp.outer(active, active), matrix, jnp.eye(len(coef), dtype=coef.dtype))
 
-    def gradient(objective: Objective, cost: Cost) -> Array:
+    def gradient(objective: Objective, cost: GroupPenalty) -> Array:
         score = jax.grad(objective.log_likelihood)(coef) / objective.rows
         return score - _penalty_gradient(coef, cost)
 
@@ -36,7 +36,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return coef, jnp.linalg.solve(matrix, jnp.where(active, push, 0))
 
 
-def _penalty_gradient(coef: Array, cost: Cost) -> Array:
+def _penalty_gradient(coef: Array, cost: GroupPenalty) -> Array:
     size = cost.groups.norm(coef)
     # The derivatives of b / |b| cancel only to rounding, which a tiny b would magnify.
     direction = jnp.where(cost.groups.size == 1, jnp.sign(coef), ratio(coef, size))

@@ -13,13 +13,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import dot, working_dtype
-from jaxpsh.core.likelihood.design import Design
-from jaxpsh.core.likelihood.partial import in_dtype
-from jaxpsh.core.likelihood.sets import RiskSets
-from jaxpsh.core.solvers.cost import Cost, Groups, runs, tolerance_unit
-from jaxpsh.core.solvers.implicit import stationary_point
-from jaxpsh.core.solvers.newton import SOLVERS, Control, pick_solver, start_at
-from jaxpsh.core.solvers.window import STRATEGIES, Outcome, follow, lane_count
+from jaxpsh.core.design import Design
+from jaxpsh.core.implicit import stationary_point
+from jaxpsh.core.likelihood import in_dtype
+from jaxpsh.core.newton import SOLVERS, Control, pick_solver, start_at
+from jaxpsh.core.paths import STRATEGIES, Outcome, follow, lane_count
+from jaxpsh.core.penalty import GroupPenalty, Groups, runs, tolerance_unit
+from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.penalties import AdaptiveLasso, Lasso, Penalty
 
 
@@ -125,7 +125,7 @@ def lqa_step(
 
 
 @jax.jit
-def _lqa_step(coef: Array, design: Design, cost: Cost) -> Array:
+def _lqa_step(coef: Array, design: Design, cost: GroupPenalty) -> Array:
     shrinkage = design.rows * cost.lqa_diagonal(coef)
     _, score, information, _ = design.derivatives(coef)
     gradient, matrix = score - shrinkage * coef, information + jnp.diag(shrinkage)
@@ -135,7 +135,7 @@ def _lqa_step(coef: Array, design: Design, cost: Cost) -> Array:
 
 def _assemble(
     X: Any, sets: RiskSets, penalty: Penalty | None, lam: Any, labels: Any, weights: Any
-) -> tuple[Design, Cost, np.ndarray]:
+) -> tuple[Design, GroupPenalty, np.ndarray]:
     """Order the columns so that each group's are adjacent, and cast everything to X's dtype."""
     if isinstance(penalty, AdaptiveLasso):
         raise TypeError("In jaxpsh.core, use Lasso() with penalty_weights=1 / abs(first estimate).")
@@ -157,11 +157,17 @@ def _assemble(
     groups = Groups(first, size, factor * (penalty is not None), ones, ones, int(size.max()))
     penalty = jax.tree.map(lambda x: jnp.asarray(x, dtype), Lasso() if penalty is None else penalty)
     design = Design(X.astype(dtype).T[order], in_dtype(sets, dtype), jnp.zeros(len(X), dtype))
-    return design, Cost(penalty, groups, jnp.ones((), dtype), jnp.asarray(lam, dtype)), order
+    return (
+        design,
+        GroupPenalty(penalty, groups, jnp.ones((), dtype), jnp.asarray(lam, dtype)),
+        order,
+    )
 
 
 @partial(jax.jit, static_argnames="strategy")
-def _search(design: Design, cost: Cost, start: Array, control: Control, strategy: str) -> Outcome:
+def _search(
+    design: Design, cost: GroupPenalty, start: Array, control: Control, strategy: str
+) -> Outcome:
     d, dtype, weight = len(start), start.dtype, design.sets.weight / design.rows
     spread = jnp.sqrt(dot((design.X - dot(design.X, weight)[:, None]) ** 2, weight))
     unit = tolerance_unit(cost.groups.norm(spread), control.tolerance, dtype)
@@ -184,7 +190,7 @@ def _search(design: Design, cost: Cost, start: Array, control: Control, strategy
 
 
 @jax.jit
-def _attach(coefs: Array, design: Design, cost: Cost) -> tuple[Array, Array]:
+def _attach(coefs: Array, design: Design, cost: GroupPenalty) -> tuple[Array, Array]:
     """Give (L, d) solutions their derivatives and likelihoods, holding one λ's work at a time."""
 
     def at(point: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""What replaces a plain function of `core` for speed. Each is tested against that function."""

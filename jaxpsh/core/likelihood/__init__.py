@@ -1,1 +1,0 @@
-"""Risk sets, the one partial likelihood over them, and its derivatives."""

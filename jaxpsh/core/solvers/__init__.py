@@ -1,1 +1,0 @@
-"""Maximize a penalized likelihood, at one λ or along a path, and differentiate the solution."""

@@ -13,7 +13,7 @@ import pytest
 import jaxpsh
 from jaxpsh import penalties
 from jaxpsh.estimation import programs
-from jaxpsh.runtime import cache, compiling
+from jaxpsh.runtime import cache, compiling, xla_options
 
 LAMBDAS = np.array([0.125, 0.777777], np.float32)
 
@@ -79,7 +79,7 @@ def test_any_change_misses(what, folder, compiles, monkeypatch):
     elif what == "flags":
         monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
     elif what == "options":
-        monkeypatch.setitem(compiling._QUICK_TO_COMPILE, "xla_cpu_prefer_vector_width", 256)
+        monkeypatch.setitem(xla_options._QUICK_TO_COMPILE, "xla_cpu_prefer_vector_width", 256)
     with jax.default_matmul_precision("highest" if what == "setting" else None):
         assert compiles()
 

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown, warn
-from jaxpsh.inputs.cohorts.centers import warn_of_look_alikes
-from jaxpsh.inputs.cohorts.missing import choose_rows
-from jaxpsh.inputs.cohorts.roles import Role, find_role, identifiers
+from jaxpsh.inputs.cohorts.roles import Role, choose_rows, find_role, identifiers
 from jaxpsh.inputs.outcomes import (
     follow_up,
     named_labels,
@@ -35,6 +33,7 @@ from jaxpsh.inputs.tables import (
     spelling,
     text,
 )
+from jaxpsh.inputs.tables.spelling import warn_of_look_alikes
 from jaxpsh.nonparametric.outcomes import Outcomes, make_outcomes
 
 _MOST_FRACTIONS = 20  # more different fractions than this are a measurement, not labels

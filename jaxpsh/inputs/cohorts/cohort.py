@@ -1,78 +1,17 @@
-"""What reading produces: the rows as plain arrays, and a description that holds no rows."""
+"""The checked rows of a fit as plain arrays, and whether their centers suit a model."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
 
-from jaxpsh.errors import InputError, unknown
-from jaxpsh.inputs.formulas import needed_columns, width
-from jaxpsh.inputs.outcomes import NOT_CENSORED, last_rows, shares_of_follow_up
-from jaxpsh.inputs.tables import Label, Matrix, text
+from jaxpsh.errors import InputError, warn
+from jaxpsh.inputs.cohorts.schema import Schema
+from jaxpsh.inputs.outcomes import last_rows, shares_of_follow_up
+from jaxpsh.inputs.tables import Matrix
 
 _MOST_PATIENTS = 10**8
-
-
-@dataclass(frozen=True)
-class Schema:
-    """How the user's table became arrays. Every field is plain data that JSON can hold.
-
-    Attributes:
-        names: One per design column.
-        terms: For each design column, the term it belongs to.
-        centers: The label of each center code; empty without a center.
-        cause, censored: The status values that mean the event of interest, and censoring.
-        outcomes: (label, patients) for each status value, with `counts` applied.
-        rows: How many rows the user gave.
-        dropped: Rows left out for missing values.
-        missing: (column, count) for each column that had missing values.
-        roles: For each per-row argument that was given ("time", "center", "weights", ...),
-            its column name or names, or None where it came as an array.
-        time_unit: "days" where time was a duration, else None.
-        encoding: What `design` needs to encode new rows; None for a plain array.
-        varying: The design columns that change between the rows of a patient, if any do.
-        offset_varies: True if the offset does.
-        also_censored: The other status values that mean censoring, if several do.
-        offset_encoding: The encoding of a formula's offset() terms, whose columns are added up.
-        ties_merged: Whether times that differ only by rounding count as tied. In the oldest saved
-            models they do not.
-    """
-
-    names: tuple[str, ...]
-    terms: tuple[str, ...]
-    centers: tuple[Label, ...]
-    cause: Label
-    censored: Label
-    outcomes: tuple[tuple[Label, int], ...]
-    rows: int
-    dropped: int
-    missing: tuple[tuple[str, int], ...]
-    roles: Mapping[str, Any]
-    time_unit: str | None
-    encoding: Mapping[str, Any] | None
-    varying: tuple[str, ...] | None = None
-    offset_varies: bool | None = None
-    also_censored: tuple[Label, ...] | None = None
-    offset_encoding: Mapping[str, Any] | None = None
-    ties_merged: bool | None = None
-
-    @property
-    def censored_labels(self) -> tuple[Label, ...]:
-        """Every status value that means censoring."""
-        return () if self.censored == NOT_CENSORED else (self.censored, *(self.also_censored or ()))
-
-    @property
-    def causes(self) -> list[Label]:
-        """Every status value that is an event, of interest or competing."""
-        return [label for label, _ in self.outcomes if label not in self.censored_labels]
-
-    @property
-    def has_offset(self) -> bool:
-        """Whether the model has an offset, from `offset=` or from its formula."""
-        return "offset" in self.roles or self.offset_encoding is not None
 
 
 @dataclass(frozen=True)
@@ -163,31 +102,52 @@ class Cohort:
         return cohort.take(np.flatnonzero(counts))
 
 
-def columns_using(schema: Schema, name: object) -> list[int]:
-    """The design columns of the terms that use a column of the user's table, in any way."""
-    wanted = text.canonical(str(name))
-    if schema.encoding is None:
-        return [j for j, label in enumerate(schema.names) if label == wanted]
-    terms, start = set(), 0
-    for block in schema.encoding["blocks"]:
-        if wanted in map(text.canonical, needed_columns({"blocks": [block]})):
-            terms.add(schema.terms[start])
-        start += width(block)
-    return [j for j, term in enumerate(schema.terms) if term in terms]
+# A censoring curve from fewer rows is too coarse; a sandwich from fewer centers is too small.
+SMALL_CENTER = 10
+FEW_CENTERS = {"sandwich": 20, "corrected": 10}
 
 
-def positions(
-    key: object, kind: str, *labellings: tuple[str, ...], schema: Schema | None = None
-) -> list[int]:
-    """The columns labelled `key` by the first labelling that has it, or else at that position.
+def check_centers(cohort: Cohort, model: str, variance: str = "sandwich") -> None:
+    """Refuse a model that the centers cannot support, and warn of one that they suit badly."""
+    if model == "pooled":
+        return
+    if cohort.center is None:
+        raise InputError(f"model={model!r} needs a center. Pass center=, or use model='pooled'.")
+    last = cohort.is_last
+    sizes = np.bincount(cohort.center, last if cohort.counts is None else last * cohort.counts)
+    sizes = sizes[sizes > 0]
+    if len(sizes) == 1 and model != "stratified":
+        raise InputError(
+            f"model={model!r} needs several centers, but every row is in one center. "
+            "Use model='pooled'."
+        )
+    if sizes.max() == 1 and model in ("stratified", "highly_stratified"):
+        raise InputError(
+            f"model={model!r} compares rows within a center, but each center has one row. "
+            "Check center=, or use model='pooled'."
+        )
+    # By rows, so that a registry's tail of tiny centers does not outvote the large ones.
+    share = sizes[sizes < SMALL_CENTER].sum() / sizes.sum()
+    small, few = share > 0.5, len(sizes) < FEW_CENTERS[variance]
+    if model == "stratified" and small:
+        warn(
+            f"{share:.0%} of the rows are in centers of fewer than {SMALL_CENTER} rows, too small "
+            "for model='stratified', whose standard errors need large centers. Use "
+            "model='highly_stratified'" + (" or, with so few centers, 'pooled'." if few else ".")
+        )
+    if model in ("marginal", "highly_stratified") and few:
+        _warn_of_few(len(sizes), model, variance, small)
 
-    With a `schema`, the last resort is the columns of the terms that use a variable of that name.
-    """
-    for labels in labellings:
-        if found := [j for j, label in enumerate(labels) if label == str(key)]:
-            return found
-    if isinstance(key, Integral) and 0 <= int(key) < len(labellings[0]):
-        return [int(key)]
-    if schema is not None and (found := columns_using(schema, key)):
-        return found
-    raise unknown(kind, key, dict.fromkeys(sum(labellings, ())))
+
+def _warn_of_few(centers: int, model: str, variance: str, small: bool) -> None:
+    remedy = "Use model='stratified'" + (" or, with centers so small, 'pooled'." if small else ".")
+    if centers >= FEW_CENTERS["corrected"]:
+        remedy = "Pass variance='corrected'."
+    elif variance != "corrected":
+        remedy += " If you keep this model, variance='corrected' mends some of the error."
+    even = ", even when corrected" if variance == "corrected" else ""
+    warn(
+        f"{centers} centers are too few for model={model!r}: its standard errors treat each center "
+        f"as one observation, and are too small with fewer than {FEW_CENTERS[variance]}{even}. "
+        + remedy
+    )

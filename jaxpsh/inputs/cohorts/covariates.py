@@ -8,7 +8,15 @@ import numpy as np
 
 from jaxpsh.errors import InputError, warn
 from jaxpsh.inputs.cohorts.roles import CENSORING, Role, same, series_name
-from jaxpsh.inputs.formulas import Design, Encoding, Formula, Sample, inner_variables, learn, parse
+from jaxpsh.inputs.formulas import (
+    DesignMatrix,
+    Encoding,
+    Formula,
+    Multiplicity,
+    inner_variables,
+    learn,
+    parse,
+)
 from jaxpsh.inputs.tables import Column, Covariates, Table, read_matrix
 
 
@@ -20,13 +28,13 @@ class Chosen(NamedTuple):
     formula: Formula | None = None
     is_array: bool = False
 
-    def learn(self, rows: np.ndarray | None, sample: Sample) -> Design:
+    def learn(self, rows: np.ndarray | None, multiplicity: Multiplicity) -> DesignMatrix:
         """The design of the complete `rows`."""
         covariates = self.covariates.take(rows)
         if not self.is_array:
-            return learn(covariates, self.columns, self.formula, sample)
+            return learn(covariates, self.columns, self.formula, multiplicity)
         covariates.check_finite()
-        return Design(covariates.block, self.columns, self.columns, None)
+        return DesignMatrix(covariates.block, self.columns, self.columns, None)
 
 
 def inner_values(

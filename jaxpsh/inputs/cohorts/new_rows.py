@@ -7,9 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.inputs.cohorts.cohort import Schema
-from jaxpsh.inputs.cohorts.integrity import check_encoding
 from jaxpsh.inputs.cohorts.roles import find_role
+from jaxpsh.inputs.cohorts.schema import Schema, check_encoding
 from jaxpsh.inputs.formulas import Encoding, encode, needed_columns, width
 from jaxpsh.inputs.tables import (
     SEPARATOR,
@@ -30,6 +29,7 @@ from jaxpsh.inputs.tables import (
     spelling,
     text,
 )
+from jaxpsh.inputs.tables.spelling import warn_of_look_alikes
 
 
 def design(schema: Schema, X: Any, wanted: np.ndarray | None = None) -> Matrix:
@@ -255,3 +255,22 @@ def check_unit(schema: Schema, column: Column) -> None:
             f"{column.name!r} is a duration, but the model was fitted on plain numbers, whose "
             "unit it does not know. Give numbers in that unit."
         )
+
+
+def with_centers_of(schema: Schema, X: Any, center: Any) -> Schema:
+    """A schema under which `reread` takes these rows' centers, and leaves incomplete rows out."""
+    table = find_table(schema, X)
+    if center is None and table is not None:
+        center = schema.roles.get("center")
+    if center is None:
+        raise InputError(
+            "Each row's center is needed. Pass center= as a column's name or a label per row."
+        )
+    rows = len(select(schema, X, None).block) if table is None else table.rows
+    role = find_role("center", center, table, rows, schema.centers)
+    column, absent = role.columns[0], role.columns[0].missing()
+    labels = column.take(None if absent is None else ~absent).labels()[1]
+    if not set(labels) <= set(schema.centers):
+        warn_of_look_alikes(column.name, dict.fromkeys(labels, 1))
+    roles = {**schema.roles, "center": role.source}
+    return replace(schema, centers=tuple(labels), roles=roles, dropped=1)

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.inputs.cohorts.centers import warn_of_look_alikes
-from jaxpsh.inputs.cohorts.cohort import Cohort, Schema
+from jaxpsh.inputs.cohorts.cohort import Cohort
 from jaxpsh.inputs.cohorts.covariates import from_array, from_table, inner_values, warn_of_outcome
-from jaxpsh.inputs.cohorts.missing import choose_rows
 from jaxpsh.inputs.cohorts.new_rows import (
     check_unit,
     find_table,
@@ -20,8 +18,9 @@ from jaxpsh.inputs.cohorts.new_rows import (
     offset_covariates,
     select,
 )
-from jaxpsh.inputs.cohorts.roles import CENSORING, Role, find_role, identifiers
-from jaxpsh.inputs.formulas import Sample, encode, learn
+from jaxpsh.inputs.cohorts.roles import CENSORING, Role, choose_rows, find_role, identifiers
+from jaxpsh.inputs.cohorts.schema import Schema
+from jaxpsh.inputs.formulas import Multiplicity, encode, learn
 from jaxpsh.inputs.outcomes import (
     EVERY_CAUSE,
     NOT_CENSORED,
@@ -43,6 +42,7 @@ from jaxpsh.inputs.tables import (
     check_aligned,
     factorize,
 )
+from jaxpsh.inputs.tables.spelling import warn_of_look_alikes
 
 _IN_WORDS = {"censoring_by": "a censoring group", "censoring_covariates": "a censoring covariate"}
 
@@ -124,10 +124,10 @@ def read(
         sizes = dict(zip(centers, np.bincount(codes, ends).tolist(), strict=True))
         warn_of_look_alikes(found["center"][0].name, sizes)
 
-    sample = Sample(counts, None if patients is None else patients.previous)
-    design, offset_encoding = main.learn(rows, sample), None
+    multiplicity = Multiplicity(counts, None if patients is None else patients.previous)
+    design, offset_encoding = main.learn(rows, multiplicity), None
     if offsets is not None:
-        known = offsets.learn(rows, sample)
+        known = offsets.learn(rows, multiplicity)
         arrays["offset"], offset_encoding = (
             arrays.get("offset", 0) + known.X.sum(axis=1),
             known.encoding,
@@ -257,8 +257,8 @@ def _row_arrays(
     if "censoring_covariates" in found:
         columns = {column.name: column for column in found["censoring_covariates"]}
         covariates = Covariates(np.empty((len(time), 0)), [], columns)
-        sample = Sample(previous=None if patients is None else patients.previous)
-        design = learn(covariates, list(columns), sample=sample, screen=False)
+        multiplicity = Multiplicity(previous=None if patients is None else patients.previous)
+        design = learn(covariates, list(columns), multiplicity=multiplicity, screen=False)
         arrays["censoring_covariates"] = design.X
     return arrays, patients
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown, warn
-from jaxpsh.inputs.cohorts.cohort import Cohort, Schema, columns_using
+from jaxpsh.inputs.cohorts.cohort import Cohort
 from jaxpsh.inputs.cohorts.new_rows import (
     find_table,
     finish,
@@ -15,6 +15,7 @@ from jaxpsh.inputs.cohorts.new_rows import (
     offset_covariates,
     select,
 )
+from jaxpsh.inputs.cohorts.schema import Schema, columns_using
 from jaxpsh.inputs.formulas import encode, needed_columns
 from jaxpsh.inputs.tables import (
     Column,

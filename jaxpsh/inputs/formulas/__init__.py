@@ -2,25 +2,25 @@
 
 from jaxpsh.inputs.formulas.bases import is_valid as is_valid_part
 from jaxpsh.inputs.formulas.encoding import (
-    Design,
+    DesignMatrix,
     Encoding,
     encode,
     inner_variables,
+    interactions,
     learn,
     needed_columns,
     width,
 )
-from jaxpsh.inputs.formulas.hierarchy import interactions
 from jaxpsh.inputs.formulas.parsing import Formula, parse
 from jaxpsh.inputs.formulas.terms import MOST_FACTORS
-from jaxpsh.inputs.formulas.variables import Sample, may_name_patients
+from jaxpsh.inputs.formulas.variables import Multiplicity, may_name_patients
 
 __all__ = [
     "MOST_FACTORS",
-    "Design",
+    "DesignMatrix",
     "Encoding",
     "Formula",
-    "Sample",
+    "Multiplicity",
     "encode",
     "inner_variables",
     "interactions",

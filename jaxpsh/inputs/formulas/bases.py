@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inputs.formulas import arithmetic, splines
-from jaxpsh.inputs.formulas.knots import is_increasing
 from jaxpsh.inputs.tables import as_label
 
 Part = dict[str, Any]
@@ -118,4 +117,4 @@ def is_valid(part: object) -> bool:
     if kind == "poly":
         return len(part["norms"]) == degree + 1 and min(part["norms"]) > 0
     knots = part.get("knots", [0, 1])
-    return 2 <= len(knots) <= MOST_KNOTS + 2 and is_increasing(knots)
+    return 2 <= len(knots) <= MOST_KNOTS + 2 and splines.is_increasing(knots)

@@ -10,17 +10,17 @@ An encoding is plain data, and the training rows go through it just as new rows 
 import itertools
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpsh.errors import InputError, listing
 from jaxpsh.inputs.formulas import arithmetic, bases
-from jaxpsh.inputs.formulas.contrasts import blocks_of
 from jaxpsh.inputs.formulas.factors import Factor, column_factor, declared_factors, learn_factor
 from jaxpsh.inputs.formulas.parsing import Formula
-from jaxpsh.inputs.formulas.variables import Sample, classify, refuse_identifiers
+from jaxpsh.inputs.formulas.terms import blocks_of
+from jaxpsh.inputs.formulas.variables import Multiplicity, classify, refuse_identifiers
 from jaxpsh.inputs.tables import Covariates, Matrix, SparseMatrix, join_columns, text
 
 Encoding = Mapping[str, Any]
@@ -28,7 +28,7 @@ Encoding = Mapping[str, Any]
 _Block = str | list[tuple[Factor, bool]]
 
 
-class Design(NamedTuple):
+class DesignMatrix(NamedTuple):
     """An (n, d) matrix, the name and term of each column, and how to make it again."""
 
     X: Matrix
@@ -41,12 +41,12 @@ def learn(
     covariates: Covariates,
     columns: Sequence[str],
     formula: Formula | None = None,
-    sample: Sample | None = None,
+    multiplicity: Multiplicity | None = None,
     screen: bool = True,
-) -> Design:
+) -> DesignMatrix:
     """Encode complete training rows: by the formula, or else `columns` in order."""
     variables = classify(
-        covariates, declared_factors(formula) if formula else (), sample or Sample()
+        covariates, declared_factors(formula) if formula else (), multiplicity or Multiplicity()
     )
     if screen:
         refuse_identifiers(variables, [c for c in columns if not formula or c not in formula.named])
@@ -76,7 +76,7 @@ def learn(
         )
     durations = [name for name, c in covariates.others.items() if c.kind == "duration"]
     encoding = {"blocks": blocks, "levels": dict(variables.levels), "durations": durations}
-    return Design(_assemble(blocks, variables.values, covariates), names, terms, encoding)
+    return DesignMatrix(_assemble(blocks, variables.values, covariates), names, terms, encoding)
 
 
 def _plan(formula: Formula, factors: dict[str, Factor]) -> tuple[list[_Block], list[str]]:
@@ -184,3 +184,47 @@ def _product(block: list[bases.Part], values: Mapping[str, np.ndarray]) -> np.nd
         columns = pairs.reshape(len(pairs), pairs.shape[1] * pairs.shape[2])
     arithmetic.check_finite(columns, ":".join(part["label"] for part in block))
     return columns
+
+
+def interactions(encoding: Mapping[str, Any] | None) -> list[tuple[list[int], list[int]]]:
+    """For each interaction, from the highest order: its columns, and those of its margins.
+
+    The margins of a:b:c are those of a, b, c, a:b, a:c and b:c that the formula has. For one that
+    it lacks, other terms in the same variables stand in, as in `ns(age, df=3) + sex + age:sex`.
+    """
+    blocks = [] if encoding is None else encoding["blocks"]
+    if all(isinstance(block, str) or len(block) == 1 for block in blocks):
+        return []
+    columns: dict[frozenset[str], list[int]] = {}
+    reads: dict[str, tuple[str, ...]] = {}
+    start = 0
+    for block in blocks:
+        own = _variables_by_factor(block)
+        columns.setdefault(frozenset(own), []).extend(range(start, start + width(block)))
+        reads |= own
+        start += width(block)
+
+    def variables(factors: Iterable[str]) -> tuple[tuple[str, ...], ...]:
+        return tuple(sorted(reads[label] for label in factors))
+
+    alike: dict[tuple[tuple[str, ...], ...], list[int]] = {}
+    for factors, positions in columns.items():
+        alike.setdefault(variables(factors), []).extend(positions)
+
+    found = []
+    for factors in sorted(columns, key=len, reverse=True):
+        subsets = (
+            frozenset(c) for k in range(1, len(factors)) for c in itertools.combinations(factors, k)
+        )
+        margins = {j for s in subsets for j in columns.get(s, alike.get(variables(s), []))}
+        if margins:
+            found.append((columns[factors], sorted(margins)))
+    return found
+
+
+def _variables_by_factor(block: Any) -> dict[str, tuple[str, ...]]:
+    if isinstance(block, str):
+        return {block: (block,)}
+    return {
+        part["label"]: tuple(sorted(set(arithmetic.columns_of(part["program"])))) for part in block
+    }

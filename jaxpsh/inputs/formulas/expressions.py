@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxpsh.errors import InputError, unknown
-from jaxpsh.inputs.formulas import arithmetic, r_spellings
+from jaxpsh.inputs.formulas import arithmetic
 from jaxpsh.inputs.formulas.arithmetic import Program
-from jaxpsh.inputs.formulas.parsing import Formula
+from jaxpsh.inputs.formulas.parsing import SYNONYMS, Formula, unknown_function
 from jaxpsh.inputs.formulas.variables import Variables
 from jaxpsh.inputs.tables import text
 
@@ -39,7 +39,7 @@ def function_name(node: ast.AST) -> str | None:
     if not isinstance(node, ast.Call):
         return None
     name = ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
-    return r_spellings.SYNONYMS.get(name, name)
+    return SYNONYMS.get(name, name)
 
 
 def literal(node: ast.expr) -> Any:
@@ -112,7 +112,7 @@ class Translator:
             raise InputError("offset() must be a term of its own, as in age + offset(log(dose))")
         if name not in (*arithmetic.FUNCTIONS, "center", "scale"):
             choices = [*_EXPANDING, *arithmetic.FUNCTIONS, "center", "scale", "offset"]
-            raise r_spellings.unknown_function(self.formula.readable(name), choices)
+            raise unknown_function(self.formula.readable(name), choices)
         arity = arithmetic.FUNCTIONS[name][0] if name in arithmetic.FUNCTIONS else 1
         if node.keywords or len(node.args) != arity:
             raise InputError(f"{name}() takes {arity} argument{'s' * (arity > 1)}, without names")
@@ -120,7 +120,7 @@ class Translator:
         if name in arithmetic.FUNCTIONS:
             return [*steps, name]
         # The training rows' mean and deviation become constants, so new rows reuse them.
-        x = self.variables.sample.of_patients(self.evaluate(steps, node.args[0]))
+        x = self.variables.multiplicity.of_patients(self.evaluate(steps, node.args[0]))
         spread = float(x.std(ddof=1)) if name == "scale" and x.min() < x.max() else 1.0
         return [*steps, float(x.mean()), "-", spread, "/"]
 

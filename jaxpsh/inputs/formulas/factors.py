@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
-from jaxpsh.inputs.formulas import arithmetic, bases, knots, splines
+from jaxpsh.inputs.formulas import arithmetic, bases, splines
 from jaxpsh.inputs.formulas.bases import Part
 from jaxpsh.inputs.formulas.expressions import Translator, find_level, function_name, literal
 from jaxpsh.inputs.formulas.parsing import Formula
@@ -116,7 +116,7 @@ def _learn(node: ast.expr, label: str, translator: Translator) -> Factor:
     if kind == "C":
         return _reorder(_categorical(argument, translator), **settings)
     program = translator.program(argument)
-    x = translator.variables.sample.of_patients(translator.evaluate(program, argument))
+    x = translator.variables.multiplicity.of_patients(translator.evaluate(program, argument))
     if kind == "poly":
         learnt = _polynomial(x, settings)
     else:
@@ -155,7 +155,7 @@ def _spline(kind: str, x: np.ndarray, settings: dict[str, Any]) -> Part:
             raise InputError("Boundary.knots must be two numbers, and replaces the other bounds")
         bounds = [min(both), max(both)]
     wanted = (df or degree) - degree if inner is None else inner
-    edges = knots.at_quantiles(np.unique(x) if kind == "cr" else x, wanted, *bounds)
+    edges = splines.at_quantiles(np.unique(x) if kind == "cr" else x, wanted, *bounds)
     return {"kind": kind, "knots": edges} | ({"degree": degree} if kind == "bs" else {})
 
 
@@ -166,7 +166,7 @@ def _restricted_spline(x: np.ndarray, settings: dict[str, Any], label: str) -> P
         count = len(found)
     else:
         count = _whole(settings, "knots", 3, bases.MOST_KNOTS) or 5
-        found = knots.as_in_rms(x, count)
+        found = splines.as_in_rms(x, count)
     if len(found) < 3:
         raise InputError("it needs 3 distinct knots. List them, as in rcs(x, [20, 40, 60])")
     if len(found) < count:

@@ -25,7 +25,7 @@ _AS_ID = " If it says which rows are one patient's, pass it as id=."
 _DATE = re.compile(r"(?i)(^|[\W_])(date|dob)$|^date[\W_]")
 
 
-class Sample(NamedTuple):
+class Multiplicity(NamedTuple):
     """How rows stand for patients, so that neither counting nor splitting rows changes a design.
 
     Attributes:
@@ -63,18 +63,20 @@ class Variables(NamedTuple):
 
     values: Mapping[str, np.ndarray]
     levels: Mapping[str, list[Label]]
-    sample: Sample
+    multiplicity: Multiplicity
     heads: Mapping[str, np.ndarray]
 
 
-def classify(covariates: Covariates, factors: Collection[str], sample: Sample) -> Variables:
+def classify(
+    covariates: Covariates, factors: Collection[str], multiplicity: Multiplicity
+) -> Variables:
     """Read complete covariates. Text in `factors` is taken as labels, whatever it looks like."""
     covariates.check_finite()
     values = covariates.by_name()
     levels = {}
     for name, column in covariates.others.items():
         if column.is_coded and (
-            name in factors or _is_factor(column.take(sample.unsplit(column.values)))
+            name in factors or _is_factor(column.take(multiplicity.unsplit(column.values)))
         ):
             codes, levels[name] = column.labels()
             values[name] = codes.astype(np.float64)
@@ -82,7 +84,7 @@ def classify(covariates: Covariates, factors: Collection[str], sample: Sample) -
             values[name] = column.numbers()
     heads = dict(zip(covariates.names, covariates.block[:_HEAD, :].T, strict=True))
     heads |= {name: values[name][:_HEAD] for name in covariates.others}
-    return Variables(values, levels, sample, heads)
+    return Variables(values, levels, multiplicity, heads)
 
 
 def _is_factor(column: Column) -> bool:
@@ -133,13 +135,13 @@ def refuse_identifiers(variables: Variables, names: Sequence[str]) -> None:
     heads = np.array([variables.heads[name] for name in names])
     whole = (heads == np.floor(heads)).all(axis=1)
     varied = (np.diff(np.sort(heads), axis=1) > 0).all(axis=1) | (heads.min(axis=1) > 19e6)
-    split = variables.sample.previous is not None
+    split = variables.multiplicity.previous is not None
     for j in np.flatnonzero(whole):
         name = names[j]
         if not (varied[j] or split or _IDENTIFIER.search(name) or _DATE.search(name)):
             continue
         x = variables.values[name]
-        if kind := _disguise(name, x[variables.sample.unsplit(x)] if split else x):
+        if kind := _disguise(name, x[variables.multiplicity.unsplit(x)] if split else x):
             raise InputError(
                 f"{name!r} looks like {kind}, not a covariate: its values are "
                 f"{listing([int(v) for v in heads[j, :3]])} and so on. Drop it, or list the "

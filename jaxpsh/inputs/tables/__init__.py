@@ -16,13 +16,15 @@ from jaxpsh.inputs.tables.columns import (
     read_numbers,
     where,
 )
-from jaxpsh.inputs.tables.combining import SEPARATOR, combine, parts_of
 from jaxpsh.inputs.tables.frames import (
+    SEPARATOR,
     Covariates,
     Table,
     as_table,
+    combine,
     is_list_of_series,
     is_scalar,
+    parts_of,
     read_columns,
     read_matrix,
 )

@@ -7,7 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
-from jaxpsh.errors import InputError, listing
+from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inputs.tables.text import Label, plain_number, trim
 
 _WORD = re.compile(r"\d+|[A-Z]?[a-z]+|[A-Z]+(?![a-z])|[^\W\d_]+|[+<>=≤≥#*]|-$")
@@ -108,3 +108,14 @@ def _keys(label: str) -> Iterator[str]:
                 yield f"{before}{word[:j]}?{word[j + 1 :]}{after}"
                 swapped = "".join(sorted(word[j : j + 2]))
                 yield f"{before}{word[:j]}({swapped}){word[j + 2 :]}{after}"
+
+
+def warn_of_look_alikes(name: str, sizes: Mapping[Label, float]) -> None:
+    """One center under two spellings would get two baselines."""
+    if alike := look_alikes(sizes):
+        more = f"; and {len(alike) - 5:,} more" if len(alike) > 5 else ""
+        warn(
+            f"{name!r} has labels that may be one center spelt in different ways: "
+            f"{'; '.join(map(listing, alike[:5]))}{more}. Each is taken as a center of its own. "
+            "If they are the same, give them one spelling."
+        )

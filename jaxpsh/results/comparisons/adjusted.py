@@ -13,7 +13,7 @@ from jaxpsh.frailty.statistics import FrailtyErrors
 from jaxpsh.inference.statistics import Errors
 from jaxpsh.inputs import check_memory, read_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
-from jaxpsh.inputs.formulas.hierarchy import interactions
+from jaxpsh.inputs.formulas.encoding import interactions
 from jaxpsh.results import prediction, tables
 from jaxpsh.results.comparisons import centers, plots, standardizing
 from jaxpsh.results.comparisons.standardizing import Means

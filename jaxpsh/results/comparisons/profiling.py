@@ -13,8 +13,7 @@ from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inference import counts
 from jaxpsh.inference.expected_events import Predictor, expected_events
 from jaxpsh.inputs import Cohort, columns_using, read_times, snap_times, warn_if_split
-from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen
-from jaxpsh.inputs.cohorts.other_centers import with_centers_of
+from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, with_centers_of
 from jaxpsh.numerics import normal_quantile
 from jaxpsh.results import prediction, training
 from jaxpsh.results.comparisons import plots

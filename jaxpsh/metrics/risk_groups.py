@@ -15,7 +15,7 @@ from jaxpsh.nonparametric.aalen_johansen import incidence, jackknife_variance
 from jaxpsh.nonparametric.outcomes import Outcomes
 from jaxpsh.nonparametric.survival import survival
 from jaxpsh.numerics import normal_quantile
-from jaxpsh.plotting import axes
+from jaxpsh.plots import axes
 
 if TYPE_CHECKING:
     import pandas as pd

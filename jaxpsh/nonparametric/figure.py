@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxpsh.plotting import axes, literal
+from jaxpsh.plots import axes, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,8 +12,8 @@ from jaxpsh.inference import debiasing, notices
 from jaxpsh.inference.support import in_few_centers, with_few_events
 from jaxpsh.inputs import positions
 from jaxpsh.models import MODELS
-from jaxpsh.results import tables
 from jaxpsh.results.record import FitRecord
+from jaxpsh.results.tables import summaries
 from jaxpsh.results.training import Rows, rebuilt
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ def debias(
     fit: FitRecord, rows: Rows, terms: str | Iterable[str] | None, level: float
 ) -> pd.DataFrame:
     """See `Fit.debias`."""
-    tables.critical_value(fit, level)  # a wrong level is refused before the work
+    summaries.critical_value(fit, level)  # a wrong level is refused before the work
     if fit.selected_by:
         raise InputError(
             "A refit has dropped the columns that were not selected, which debias() needs. Call "
@@ -35,8 +35,10 @@ def debias(
     shown = np.flatnonzero(np.isin(group, wanted))
     with rebuilt(fit, rows, "debias", fit.chosen) as point:
         if fit.penalty is None:
-            columns = {key: values[shown] for key, values in tables.estimates(fit, level).items()}
-            return _frame(fit, columns, tables.wald_tests(fit)["p"].to_numpy(), shown, level)
+            columns = {
+                key: values[shown] for key, values in summaries.estimates(fit, level).items()
+            }
+            return _frame(fit, columns, summaries.wald_tests(fit)["p"].to_numpy(), shown, level)
         forced = group[:0] if fit.recipe.forced is None else group[fit.recipe.forced]
         found = list(debiasing.debias(point, wanted, forced, MODELS[fit.model].variance))
 
@@ -53,13 +55,13 @@ def debias(
         usable = ~(np.isnan(coef[j]) | untested[j])
         se[j[usable]] = np.sqrt(np.diagonal(term.covariance)[usable])
         if usable.all():
-            chi2[group[j[0]]] = statistic = tables.wald(fit, term.coef, term.covariance)
+            chi2[group[j[0]]] = statistic = summaries.wald(fit, term.coef, term.covariance)
             singular += [names[group[j[0]]]] * bool(np.isnan(statistic))
     notices.about_debiased(problem, np.flatnonzero(infinite), np.flatnonzero(collinear), local, few)
-    tables.warn_of_singular(singular)
+    summaries.warn_of_singular(singular)
 
-    term_p = tables.wald_p(fit, chi2, np.bincount(group[estimated], minlength=len(names)))
-    table = _frame(fit, tables.tested(fit, coef[shown], se[shown], level), term_p, shown, level)
+    term_p = summaries.wald_p(fit, chi2, np.bincount(group[estimated], minlength=len(names)))
+    table = _frame(fit, summaries.tested(fit, coef[shown], se[shown], level), term_p, shown, level)
     # The fit knows this only of its selected columns, and the forest plot marks all.
     table.attrs["few_events"] = [fit.names[j] for j in few if not np.isnan(se[j])]
     return table
@@ -71,7 +73,7 @@ def _frame(
     """The `columns` of the `shown` coefficients, with each one's term and that term's `p`."""
     term = fit.recipe.groups[shown]
     columns = columns | {"term": np.array(fit.recipe.group_names, object)[term], "term_p": p[term]}
-    return tables.by_name(fit, columns, [fit.names[j] for j in shown], level)
+    return summaries.by_name(fit, columns, [fit.names[j] for j in shown], level)
 
 
 def _columns_of(fit: FitRecord, terms: str | Iterable[str]) -> list[int]:

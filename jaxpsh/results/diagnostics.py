@@ -13,9 +13,8 @@ from jaxpsh.inference.proportionality import Curves, EventTimes
 from jaxpsh.inference.shares import Shares
 from jaxpsh.numerics import sum_by
 from jaxpsh.results import residual_plot
-from jaxpsh.results.record import FitRecord
+from jaxpsh.results.record import FitRecord, hazard_name
 from jaxpsh.results.training import Rows, rebuilt
-from jaxpsh.results.wording import hazard_name
 
 if TYPE_CHECKING:
     import pandas as pd

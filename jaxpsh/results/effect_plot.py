@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxpsh.errors import InputError
 from jaxpsh.inputs import read_numbers
-from jaxpsh.plotting import GUIDE, axes, literal, ratio_ticks
-from jaxpsh.results.effects import Effect, find_effect
-from jaxpsh.results.plots import time_label
-from jaxpsh.results.record import FitRecord
-from jaxpsh.results.wording import ratio_name, selection_caveat
+from jaxpsh.plots import GUIDE, axes, literal, ratio_ticks
+from jaxpsh.results.figures import time_label
+from jaxpsh.results.record import FitRecord, ratio_name, selection_caveat
+from jaxpsh.results.tables.effects import Effect, find_effect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

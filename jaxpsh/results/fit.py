@@ -16,21 +16,19 @@ from jaxpsh.results import (
     debiased,
     diagnostics,
     effect_plot,
-    effects,
+    figures,
     forest,
     intervals,
-    plots,
     prediction,
-    printing,
     refitting,
     risk_index,
-    tables,
     training,
 )
 from jaxpsh.results.comparisons import adjusted, profiling
 from jaxpsh.results.prediction import NewRows
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.storage import files
+from jaxpsh.results.tables import effects, printing, summaries
 from jaxpsh.results.training import RowArguments, Rows
 
 if TYPE_CHECKING:
@@ -117,7 +115,7 @@ class Fit:
         It has the log frailty `effect`, its `se`, and the `hazard_ratio` against the median
         center with its 95% interval, `lower` and `upper`.
         """
-        return tables.frailties(self._record)
+        return summaries.frailties(self._record)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A frame by name: `coef`, `se`, `hazard_ratio`, `lower`, `upper`, `z` and `p`.
@@ -125,7 +123,7 @@ class Fit:
         `lower` and `upper` bound the hazard ratio at `level`. The interval and the test ignore
         any selection, and are NaN for a column that is unselected or has no finite estimate.
         """
-        return tables.summary(self._record, level)
+        return summaries.summary(self._record, level)
 
     def wald_tests(self) -> pd.DataFrame:
         """A frame by term: `chi2`, `df` and `p` for the test that all its coefficients are 0.
@@ -133,7 +131,7 @@ class Fit:
         Only selected columns count, so an unselected term has `df` 0 and no test. Where `groups`
         was given, the groups take the place of the terms.
         """
-        return tables.wald_tests(self._record)
+        return summaries.wald_tests(self._record)
 
     def baseline(self) -> pd.DataFrame:
         """Breslow's cumulative hazard for a row of zeros, at each event time.
@@ -141,7 +139,7 @@ class Fit:
         The columns are `center` (stratified model only), `time`, `cumulative_hazard` and
         `log_cumulative_hazard`. Use the last where zero is far from the data, as for a year.
         """
-        return tables.baseline(self._record)
+        return summaries.baseline(self._record)
 
     def linear_predictor(self, X: Data, *, offset: PerRow | None = None) -> np.ndarray:
         """X·coef plus any offset, for each row: not centred, and without any center's frailty."""
@@ -362,11 +360,11 @@ class Fit:
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
         """Plot the standardized coefficients against λ, with the selected ones in color."""
-        return plots.path(self._record, ax)
+        return figures.path(self._record, ax)
 
     def plot_criterion(self, ax: Axes | None = None) -> Axes:
         """Plot the criterion against λ, with its standard error if it was cross-validated."""
-        return plots.criterion(self._record, ax)
+        return figures.criterion(self._record, ax)
 
     def plot_forest(
         self,
@@ -442,7 +440,7 @@ class Fit:
 
         A `level` such as 0.95 adds the bands of `predict_interval`.
         """
-        return plots.cif(self._record, NewRows(X, center, new_center, offset), labels, level, ax)
+        return figures.cif(self._record, NewRows(X, center, new_center, offset), labels, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file for `jaxpsh.load`. A failed write leaves an old file whole."""

@@ -10,12 +10,11 @@ import numpy as np
 from jaxpsh.errors import InputError, listing, unknown
 from jaxpsh.inference.support import LEAST_EVENTS
 from jaxpsh.inputs.tables import Label
-from jaxpsh.plotting import GUIDE, axes, literal, ratio_ticks
-from jaxpsh.results.printing import ratio_figures
-from jaxpsh.results.record import FitRecord
-from jaxpsh.results.tables import estimates
-from jaxpsh.results.terms import Block, Part, design_blocks, with_polynomials
-from jaxpsh.results.wording import ratio_name, selection_caveat
+from jaxpsh.plots import GUIDE, axes, literal, ratio_ticks
+from jaxpsh.results.record import FitRecord, ratio_name, selection_caveat
+from jaxpsh.results.tables.printing import ratio_figures
+from jaxpsh.results.tables.summaries import estimates
+from jaxpsh.results.tables.terms import Block, Part, design_blocks, with_polynomials
 
 if TYPE_CHECKING:
     import pandas as pd

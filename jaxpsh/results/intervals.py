@@ -18,7 +18,7 @@ from jaxpsh.records import BaselineVariance
 from jaxpsh.results import prediction
 from jaxpsh.results.prediction import Encoded, NewRows, require_baseline, require_incidence
 from jaxpsh.results.record import FitRecord
-from jaxpsh.results.tables import critical_value
+from jaxpsh.results.tables.summaries import critical_value
 from jaxpsh.results.training import Rows, rebuilt
 
 

@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxpsh.inference.proportionality import Curves, EventTimes
 from jaxpsh.numerics import sum_by
-from jaxpsh.plotting import axes, literal
-from jaxpsh.results.plots import time_label
-from jaxpsh.results.record import FitRecord
-from jaxpsh.results.tables import critical_value
-from jaxpsh.results.wording import hazard_name
+from jaxpsh.plots import axes, literal
+from jaxpsh.results.figures import time_label
+from jaxpsh.results.record import FitRecord, hazard_name
+from jaxpsh.results.tables.summaries import critical_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

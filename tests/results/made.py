@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxpsh.inputs import Schema, read
 from jaxpsh.records import Baseline, Frailty, Path, Recipe, TimeEffects
+from jaxpsh.results.assembly import variable_ranges
 from jaxpsh.results.fit import Fit, record_of
-from jaxpsh.results.ranges import variable_ranges
 from jaxpsh.results.record import FitRecord
 
 TIMES = np.array([1.0, 2.0, 4.0])

@@ -7,8 +7,8 @@ import pytest
 import jaxpsh
 from jaxpsh import DataWarning, InputError, inputs
 from jaxpsh.records import TimeEffects
+from jaxpsh.results.assembly import variable_ranges
 from jaxpsh.results.fit import record_of
-from jaxpsh.results.ranges import variable_ranges
 from tests.results import made
 
 Z = 1.959963984540054

@@ -43,10 +43,10 @@ def test_a_saved_fit_still_takes_its_rows():
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("1-*.jaxpsh")), ids=lambda path: path.stem)
-def test_a_file_of_format_1_is_saved_again_as_format_2(path, tmp_path):
+def test_a_file_of_format_1_is_saved_again_in_the_newest_format(path, tmp_path):
     fit = jaxpsh.load(path)
     fit.save(new := tmp_path / "again")
-    assert (path.read_bytes()[8], new.read_bytes()[8]) == (1, 2)
+    assert (path.read_bytes()[8], new.read_bytes()[8]) == (1, 3)
     assert numbers(jaxpsh.load(new)) == numbers(fit)
     assert repr(jaxpsh.load(new)).startswith("Fine-Gray regression")
 

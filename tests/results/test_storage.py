@@ -116,7 +116,7 @@ def test_a_foreign_file(path, data):
 def test_a_newer_file(path):
     made.made().save(path)
     header, arrays = unpack(path)
-    for change, version in [({}, 3), ({"novelty": 1}, 2)]:
+    for change, version in [({}, 4), ({"novelty": 1}, 3)]:
         pack(path, header | change, arrays, version)
         with pytest.raises(InputError, match="newer jaxpsh"):
             load(path)

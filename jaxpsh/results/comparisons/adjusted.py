@@ -14,10 +14,11 @@ from jaxpsh.inference.statistics import Errors
 from jaxpsh.inputs import check_memory, read_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.inputs.formulas.encoding import interactions
-from jaxpsh.results import prediction, tables
+from jaxpsh.results import prediction
 from jaxpsh.results.comparisons import centers, plots, standardizing
 from jaxpsh.results.comparisons.standardizing import Means
 from jaxpsh.results.record import FitRecord
+from jaxpsh.results.tables import summaries
 from jaxpsh.results.training import Rows, rebuilt
 
 if TYPE_CHECKING:
@@ -62,7 +63,7 @@ def adjusted_incidence(
     import pandas as pd
 
     prediction.require_incidence(fit)
-    reach, times = tables.critical_value(fit, level), read_times(fit.schema, times)
+    reach, times = summaries.critical_value(fit, level), read_times(fit.schema, times)
     if not len(times := times[np.sort(np.unique(times, return_index=True)[1])]):
         raise InputError("times is empty. Give at least one.")
     with rebuilt(fit, rows, "adjusted_incidence", fit.chosen) as point:
@@ -135,7 +136,7 @@ def _contrasts(fit: FitRecord, means: Means, reach: float) -> dict[str, np.ndarr
         "se": se,
         "lower": difference - reach * se,
         "upper": difference + reach * se,
-        "p": tables.p_values(fit, (difference / se).ravel()),
+        "p": summaries.p_values(fit, (difference / se).ravel()),
         "ratio": ratio,
         "ratio_lower": ratio / factor,
         "ratio_upper": ratio * factor,

@@ -15,12 +15,13 @@ from jaxpsh.inference.statistics import Errors
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.numerics import blocks, sum_by
 from jaxpsh.results import prediction
-from jaxpsh.results.comparisons.hazards import Hazards, varies_in_time
 from jaxpsh.results.comparisons.standardizing import (
+    Hazards,
     Means,
     encoded,
     incidence_and_slope,
     shares_of_patients,
+    varies_in_time,
 )
 from jaxpsh.results.prediction import Encoded
 from jaxpsh.results.record import FitRecord

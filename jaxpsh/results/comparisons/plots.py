@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpsh.inference import counts
-from jaxpsh.plotting import GUIDE, axes, literal
-from jaxpsh.results.plots import time_label
-from jaxpsh.results.record import FitRecord
-from jaxpsh.results.wording import cause_name, hazard_name
+from jaxpsh.plots import GUIDE, axes, literal
+from jaxpsh.results.figures import time_label
+from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 
 if TYPE_CHECKING:
     import pandas as pd

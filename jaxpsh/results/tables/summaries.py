@@ -12,8 +12,7 @@ from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import listing, warn
 from jaxpsh.numerics import normal_quantile
 from jaxpsh.results.prediction import require_baseline
-from jaxpsh.results.record import FitRecord
-from jaxpsh.results.wording import hazard_name
+from jaxpsh.results.record import FitRecord, hazard_name
 
 if TYPE_CHECKING:
     import pandas as pd

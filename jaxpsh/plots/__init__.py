@@ -1,12 +1,18 @@
-"""The one place where matplotlib, an optional dependency, is looked for."""
+"""All the drawing, from plain frames and arrays. This file holds what the plots share.
+
+Each plot draws on an Axes, or on a new figure, and returns that Axes. matplotlib is optional, so it
+is imported only when something is drawn.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from jaxpsh.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
@@ -44,3 +50,16 @@ def ratio_ticks(axis: Axis) -> None:
 def literal(name: object) -> str:
     """A label that matplotlib will not read as mathematics between two dollar signs."""
     return str(name).replace("$", r"\$")
+
+
+def legend(ax: Axes, marks: Iterable[Artist], **style: Any) -> None:
+    """Add these labelled marks to the Axes' key, whatever their labels are.
+
+    matplotlib alone leaves out a label that starts with an underscore, as a user's level may.
+    """
+    before = [*ax.get_legend_handles_labels()[0], *getattr(ax.get_legend(), "marks", ())]
+    shown = sorted({*before, *marks}, key=[*ax.get_children(), *ax.containers].index)
+    key = ax.legend(shown, ["label"] * len(shown), **{"frameon": False} | style)
+    for text, mark in zip(key.get_texts(), shown, strict=True):
+        text.set_text(mark.get_label())
+    vars(key)["marks"] = shown  # for the next plot on these Axes

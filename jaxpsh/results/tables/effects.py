@@ -20,8 +20,8 @@ from jaxpsh.inputs.formulas import encode, needed_columns
 from jaxpsh.inputs.tables import Label, Table, as_label, is_scalar, text
 from jaxpsh.results.prediction import used_columns
 from jaxpsh.results.record import FitRecord
-from jaxpsh.results.tables import critical_value, with_hazard
-from jaxpsh.results.terms import Block, design_blocks, encoding_of
+from jaxpsh.results.tables.summaries import critical_value, with_hazard
+from jaxpsh.results.tables.terms import Block, design_blocks, encoding_of
 
 if TYPE_CHECKING:
     import pandas as pd

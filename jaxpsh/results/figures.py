@@ -10,11 +10,10 @@ import numpy as np
 
 from jaxpsh.errors import InputError
 from jaxpsh.numerics import normal_quantile
-from jaxpsh.plotting import GUIDE, axes, literal
+from jaxpsh.plots import GUIDE, axes, literal
 from jaxpsh.results.intervals import interval, require_variance
 from jaxpsh.results.prediction import Encoded, NewRows, incidence, read_rows, require_incidence
-from jaxpsh.results.record import FitRecord
-from jaxpsh.results.wording import cause_name, hazard_name
+from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

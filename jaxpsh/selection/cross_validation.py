@@ -5,31 +5,32 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxpsh.batch import FitBatch
 from jaxpsh.criteria import CV
 from jaxpsh.errors import InputError, warn
 from jaxpsh.estimation.building import patient_counts
 from jaxpsh.estimation.estimates import SolvedPath
 from jaxpsh.estimation.problem import Problem
+from jaxpsh.inputs import Cohort
 from jaxpsh.models import MODELS
 from jaxpsh.options import has_missing
-from jaxpsh.runtime.threads import each
 from jaxpsh.selection.choice import Selection, best, degrees_of_freedom
 
 
 def cross_validate(cv: CV, problem: Problem, path: SolvedPath) -> Selection:
     """Choose λ by the deviance of the folds."""
-    # (folds, n): how many of the patients whom each row ends are in each fold.
-    held = _deal(cv, problem) if np.ndim(cv.folds) == 0 else _given(cv, problem)
+    automatic = np.ndim(cv.folds) == 0
+    held = deal(cv, problem.cohort, problem.role.clustered) if automatic else _given(cv, problem)
     held_weight = held * (problem.weight / held.sum(axis=0).clip(1))
     events = held_weight @ (problem.cohort.status == 1)
     if np.count_nonzero(events) < 2:
         raise InputError("Cross-validation needs events in two folds. Use criterion='bic'.")
+    batch = FitBatch(problem)
 
     def of_fold(k: int) -> np.ndarray:
-        return _deviance(problem, path.lambdas, held[k], held_weight[k].sum())
+        return _deviance(problem, batch, path.lambdas, held[k], held_weight[k].sum())
 
-    progress = problem.plan.options.progress
-    deviance = np.array(each(of_fold, len(held), "folds", progress, problem.suits_threads))
+    deviance = np.array(batch.map(of_fold, len(held), "folds"))
     criterion, k = deviance.sum(axis=0), len(events)
     # A fold's deviance grows with its events, so the spread is measured around that share.
     residual = deviance - np.outer(events / events.sum(), criterion)
@@ -47,13 +48,17 @@ def cross_validate(cv: CV, problem: Problem, path: SolvedPath) -> Selection:
     return Selection(degrees_of_freedom(problem, path), criterion, se, chosen)
 
 
-def _deal(cv: CV, problem: Problem) -> np.ndarray:
-    """Automatic folds. Dealing like cards, in order of events or of status, balances them."""
-    cohort, rng, folds = problem.cohort, np.random.default_rng(cv.seed), np.asarray(cv.folds).item()
-    n, whole, row = len(cohort.time), problem.role.clustered, cohort.patients()
+def deal(cv: CV, cohort: Cohort, whole: bool) -> np.ndarray:
+    """(folds, n) how many of the patients whom each row ends are in each automatic fold.
+
+    The patients, or `whole` centers, are sorted by their events and dealt out like cards, which
+    gives each fold a like share of the events.
+    """
+    rng, folds = np.random.default_rng(cv.seed), np.asarray(cv.folds).item()
+    n, row = len(cohort.time), cohort.patients()
     center = np.zeros(n, int) if cohort.center is None else cohort.center
     center, status = np.unique(center, return_inverse=True)[1][row], cohort.status[row]
-    units, kind = (problem.centers, "centers") if whole else (len(row), "rows")
+    units, kind = (int(center.max()) + 1, "centers") if whole else (len(row), "rows")
     if folds > units:
         raise InputError(f"CV(folds={folds}) has only {units} {kind}. Use fewer folds.")
     keys = [np.bincount(center, status == 1)] if whole else [center, status]
@@ -64,7 +69,7 @@ def _deal(cv: CV, problem: Problem) -> np.ndarray:
 
 
 def _given(cv: CV, problem: Problem) -> np.ndarray:
-    """The user's own folds."""
+    """As `deal`, for folds that are given as a label for each row."""
     cohort, labels = problem.cohort, np.asarray(cv.folds)
     if labels.shape != (cohort.schema.rows,) or has_missing(labels):
         raise InputError(
@@ -88,14 +93,12 @@ def _given(cv: CV, problem: Problem) -> np.ndarray:
 
 
 def _deviance(
-    problem: Problem, lambdas: np.ndarray, held: np.ndarray, held_weight: float
+    problem: Problem, batch: FitBatch, lambdas: np.ndarray, held: np.ndarray, held_weight: float
 ) -> np.ndarray:
     """(L,) one fold's deviance; NaN where its fit did not converge or its path had ended."""
     model, cohort = MODELS[problem.plan.model], problem.cohort
-    plan = replace(problem.plan, options=replace(problem.plan.options, progress=False))
     training = cohort.recount(patient_counts(cohort) - held)
-    part = model.prepare(training, plan, problem.shape, problem.scaling.left_out)
-    part, path = model.follow_path(part, lambdas)
+    part, path = batch.follow_path(training, lambdas, left_out=problem.scaling.left_out)
     restated = replace(path, coef=problem.scaling.from_user(part.scaling.to_user(path.coef)))
     whole = model.partial_likelihoods(problem, restated)
     # The training rows' sampling weights were scaled to their own mean; undo that.

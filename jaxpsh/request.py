@@ -29,10 +29,9 @@ from jaxpsh.options import Cox, Grid, KaplanMeier, Options, censoring_roles
 from jaxpsh.penalties import Penalty
 
 
-class FitArguments(TypedDict, total=False):
-    """The keywords of `fit`, which `validate` takes too."""
+class BesidesFormula(TypedDict, total=False):
+    """The keywords of `fit` but `formula`, of which `cause_specific` takes several."""
 
-    formula: str | None
     model: ModelName | None
     cause: StatusValue
     censored: Censored
@@ -53,6 +52,12 @@ class FitArguments(TypedDict, total=False):
     variance: Variance
     missing: OnMissing
     options: Options
+
+
+class FitArguments(BesidesFormula, total=False):
+    """The keywords of `fit`, which `validate` takes too."""
+
+    formula: str | None
 
 
 def read_request(

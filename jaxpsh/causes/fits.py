@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from jaxpsh.arguments import Data, PerRow, PerRowColumns, StatusValue
 from jaxpsh.errors import InputError, unknown
 from jaxpsh.inputs import read_times
+from jaxpsh.inputs.cohorts.new_rows import find_table
 from jaxpsh.inputs.tables import as_label, is_scalar, text
 from jaxpsh.numerics import blocks
 from jaxpsh.results import prediction
@@ -92,11 +93,14 @@ def _predict_cif(fits: Sequence[FitRecord], cause: int, times: Any, given: NewRo
     """The (n, T) incidence of `fits[cause]`'s cause."""
     for fit in fits:
         prediction.require_predictable(fit)
-    first, used = fits[0], np.any([prediction.used_columns(fit) for fit in fits], axis=0)
-    times, rows = read_times(first.schema, times), prediction.read_rows(first, given, used)
-    result = prediction.empty_prediction(len(rows.center), len(times))
-    risks = [prediction.log_risk(fit, rows) for fit in fits]
-    for stratum, members in prediction.by_stratum(first, rows.center):
+    first, named = fits[0], find_table(fits[0].schema, given.X) is not None
+    if not named and any(fit.schema.names != first.schema.names for fit in fits):
+        raise InputError("The causes have different formulas, so X must be a frame, not an array.")
+    times, rows = read_times(first.schema, times), [prediction.read_rows(f, given) for f in fits]
+    centers = rows[0].center
+    result = prediction.empty_prediction(len(centers), len(times))
+    risks = list(map(prediction.log_risk, fits, rows))
+    for stratum, members in prediction.by_stratum(first, centers):
         own = [prediction.event_times(fit, stratum) for fit in fits]
         grid = np.unique(np.concatenate(own))
         reached = prediction.jumps_reached(grid, times)
@@ -105,11 +109,11 @@ def _predict_cif(fits: Sequence[FitRecord], cause: int, times: Any, given: NewRo
         for block in blocks(len(members), max(len(grid), len(fits) * len(times))):
             chosen = members[block]
             jumps = [
-                _jumps(fit, rows.take(chosen), risk[chosen], stratum, len(place))
-                for fit, risk, place in zip(fits, risks, places, strict=True)
+                _jumps(fit, each.take(chosen), risk[chosen], stratum, len(place))
+                for fit, each, risk, place in zip(fits, rows, risks, places, strict=True)
             ]
             result[chosen] = _incidences(jumps, places, len(grid), reached)[cause]
-    prediction.warn_past_follow_up(first, times, rows.center)
+    prediction.warn_past_follow_up(first, times, centers)
     return result
 
 

@@ -1,22 +1,24 @@
-"""`cause_specific`: read the data once, and fit each cause's hazard."""
+"""`cause_specific`: read the data once for each formula, and fit each cause's hazard."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Unpack, cast
 
 import jax
 import numpy as np
 
-from jaxpsh.arguments import Data, PerRow, PerRowColumns
+from jaxpsh.arguments import Data, PerRow, PerRowColumns, StatusValue
 from jaxpsh.causes.fits import CauseSpecificFits
-from jaxpsh.errors import InputError, Notice, collecting, listing, warn
+from jaxpsh.criteria import CV, read_criterion
+from jaxpsh.errors import InputError, Notice, collecting, listing, unknown, warn
 from jaxpsh.fitting import fit_cohort, with_defaults
-from jaxpsh.inputs import EVERY_CAUSE, Cohort
-from jaxpsh.inputs.tables import Label
+from jaxpsh.inputs import EVERY_CAUSE, Cohort, Schema, columns_using
+from jaxpsh.inputs.tables import Label, as_label, text
 from jaxpsh.options import Options
-from jaxpsh.request import FitArguments, plan_for, read_request
+from jaxpsh.request import BesidesFormula, FitArguments, plan_for, read_request
+from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.processes import gather
 
 
@@ -25,12 +27,15 @@ def cause_specific(
     time: PerRow,
     status: PerRow,
     center: PerRowColumns | None = None,
-    **arguments: Unpack[FitArguments],
+    *,
+    formula: str | Mapping[StatusValue, str] | None = None,
+    **arguments: Unpack[BesidesFormula],
 ) -> CauseSpecificFits:
     """Fit Cox's model of the cause-specific hazard for every cause, each with its own selection.
 
     Args:
         X, time, status, center: As in `fit`.
+        formula: One for all causes, or one for each, as {"relapse": "age + fab", "death": "age"}.
         **arguments: Any others of `fit` but `cause` and `censoring`. Every status that is not
             `censored` (by default 0) is a cause.
 
@@ -52,18 +57,95 @@ def cause_specific(
             "its follow-up ends. Drop censoring=. If censoring depends on a column, make that "
             "column a covariate."
         )
-    given = with_defaults(arguments | FitArguments(cause=EVERY_CAUSE))
+    given = with_defaults(cast(FitArguments, arguments) | FitArguments(cause=EVERY_CAUSE))
+
+    def read(formula: str | None) -> Cohort:
+        if not isinstance(formula, str | None):
+            raise InputError(
+                "formula must be text, or a dict with the text for each cause such as "
+                f"{{'relapse': 'age + fab', 'death': 'age'}}, not {formula!r:.60}."
+            )
+        # These name terms, which only some formulas may have. Each cause's plan checks them.
+        later = FitArguments(groups=None, penalty_weights=None, time_effects=None)
+        return read_request(X, time, status, center, given | later | {"formula": formula})[0]
+
     records, notices = [], {}
     with jax.enable_x64(True):
-        cohort, _ = read_request(X, time, status, center, given)
-        _check_same_causes(cohort.schema.causes, given["options"])
-        for cause in cohort.schema.causes:
+        cohorts = _read_each(read, formula)
+        _check_same_causes(list(cohorts), given["options"])
+        schemas = [cohort.schema for cohort in cohorts.values()]
+        for cause, cohort in cohorts.items():
             with collecting() as notices[cause], _naming(cause):
-                own = _for_cause(cohort, cause)
-                plan = replace(plan_for(own, given), hazard="cause_specific")
-                records.append(fit_cohort(own, plan))
+                own = _less_absent_terms(given, cohort.schema, schemas)
+                records.append(_fit_cause(_for_cause(cohort, cause), own))
     _warn_once(notices)
     return CauseSpecificFits(tuple(records))
+
+
+def _read_each(read: Callable[[Any], Cohort], formula: Any) -> dict[Label, Cohort]:
+    """The rows under each cause's formula."""
+    if not isinstance(formula, Mapping) or not formula:
+        cohort = read(formula)
+        return dict.fromkeys(cohort.schema.causes, cohort)
+    cohorts, notices = [], {}
+    for key, own in formula.items():
+        with collecting() as notices[key], _naming(key):
+            cohorts.append(read(own))
+    first = cohorts[0].schema
+    if any((c.schema.causes, c.schema.centers) != (first.causes, first.centers) for c in cohorts):
+        raise InputError(
+            "Without their incomplete rows, the formulas are left with different causes or "
+            "centers. Drop those rows from the data first, or impute their values."
+        )
+    found = text.positions([as_label(key) for key in formula], first.causes)
+    if -1 in found:
+        raise unknown("cause in formula", list(formula)[found.index(-1)], first.causes)
+    if lacking := [cause for k, cause in enumerate(first.causes) if k not in found]:
+        raise InputError(
+            f"formula has no entry for cause {listing(lacking)}. Give one for every cause, since "
+            "the incidence of each depends on the hazards of all."
+        )
+    _warn_once(notices)
+    if any(not np.array_equal(cohort.index, cohorts[0].index) for cohort in cohorts):
+        warn(
+            "Each cause is fitted to the rows that are complete for its own formula, and those "
+            "differ. For the same rows, drop the incomplete ones from the data first."
+        )
+    return {cause: cohorts[found.index(k)] for k, cause in enumerate(first.causes)}
+
+
+def _less_absent_terms(given: FitArguments, own: Schema, every: Iterable[Schema]) -> FitArguments:
+    """The arguments, less what they say of terms that only the other causes' formulas have."""
+
+    def has(schema: Schema, key: object) -> bool:
+        return str(key) in (*schema.names, *schema.terms) or bool(columns_using(schema, key))
+
+    def kept(value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return value
+        return {k: v for k, v in value.items() if has(own, k) or not any(has(s, k) for s in every)}
+
+    return given | FitArguments(
+        penalty_weights=kept(given["penalty_weights"]), time_effects=kept(given["time_effects"])
+    )
+
+
+def _fit_cause(cohort: Cohort, given: FitArguments) -> FitRecord:
+    """One cause's fit. A cause that is too rare for cross-validation does not stop the others."""
+    schema, events = cohort.schema, dict(cohort.schema.outcomes)
+    try:
+        return fit_cohort(cohort, replace(plan_for(cohort, given), hazard="cause_specific"))
+    except InputError:
+        # What fails for the commonest cause too is a fault in the arguments.
+        is_rarer = events[schema.cause] < max(events[cause] for cause in schema.causes)
+        if not (is_rarer and isinstance(read_criterion(given["criterion"]), CV)):
+            raise
+    record = _fit_cause(cohort, given | FitArguments(criterion="bic"))
+    warn(
+        f"The events ({events[schema.cause]:,}) are too few, or in too few folds, for "
+        "cross-validation, so BIC chose lambda. Merge this cause with another to avoid that."
+    )
+    return record
 
 
 def _for_cause(cohort: Cohort, cause: Label) -> Cohort:

@@ -206,3 +206,64 @@ def test_a_file_must_have_each_cause_once(fits, tmp_path, kept):
     path.write_bytes(data + hashlib.sha256(data).digest())
     with pytest.raises(InputError, match=r"damaged.*cause"):
         jaxpsh.load(path)
+
+
+FORMULAS = {"relapse": "fab + log(age)", "death": "age + male"}
+
+
+def test_each_cause_may_have_its_own_formula(tmp_path):
+    each = fit_all(formula=FORMULAS)
+    for cause, formula in FORMULAS.items():
+        np.testing.assert_array_equal(each[cause].coef, fit_all(formula=formula)[cause].coef)
+    each.save(tmp_path / "fits")
+    row, jumps = DATA.iloc[[0]], {}
+    for cause, fit in each.items():
+        own = fit.baseline().set_index("center").loc[row["hospital"].item()].set_index("time")
+        total = own["cumulative_hazard"] * np.exp(fit.linear_predictor(row))
+        jumps[cause] = total - total.shift(fill_value=0)
+    jumps = pd.DataFrame(jumps).sort_index().fillna(0).loc[:365]
+    before = (1 - jumps.sum(axis=1)).cumprod().shift(fill_value=1)
+    found = jaxpsh.load(tmp_path / "fits").predict_cif(row, [365], cause="relapse")
+    assert found.item() == pytest.approx(before @ jumps["relapse"])
+    with pytest.raises(InputError, match="must be a frame"):
+        each.predict_cif(np.ones((1, 2)), [365], "Alfred", cause="relapse")
+
+
+def test_a_term_that_one_formula_lacks_concerns_only_the_others():
+    each = fit_all(formula=FORMULAS, penalty="lasso", lambdas=9, penalty_weights={"fab": 0})
+    assert (each["relapse"].selected, each["death"].selected) == (("fab",), ())
+    with pytest.raises(InputError, match="penalty_weights 'fob'"):
+        fit_all(formula=FORMULAS, penalty="lasso", penalty_weights={"fob": 0})
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ({"relapse": "age"}, "no entry for cause 'death'"),
+        ({"relaps": "age", "death": "age"}, "Did you mean 'relapse'"),
+        ({"relapse": "age", "death": "agee"}, "For cause 'death'.*agee"),
+        (["age", "fab"], "a dict with the text for each cause"),
+        ({}, "a dict with the text for each cause"),
+    ],
+)
+def test_bad_formulas(formula, message):
+    with pytest.raises(InputError, match=message):
+        fit_all(formula=formula)
+
+
+def test_formulas_that_keep_different_rows_say_so():
+    data = DATA.assign(fab=DATA["fab"].where(DATA.index != 3))
+    assert "those differ" in " ".join(messages(data, formula=FORMULAS, missing="drop"))
+
+
+def test_a_cause_too_rare_to_cross_validate_does_not_stop_the_others():
+    data = DATA.astype({"outcome": str})
+    data.loc[data.index[data["outcome"] == "death"][0], "outcome"] = "accident"
+    how = {"penalty": "lasso", "criterion": jaxpsh.CV(folds=np.arange(len(DATA)) % 3)}
+    with pytest.warns(DataWarning) as caught:
+        each = fit_all(data, **how)
+    assert any("'accident': The events (1) are too few" in str(w.message) for w in caught)
+    assert [fit.criterion for fit in each.values()] == ["BIC", "CV", "CV"]
+    np.testing.assert_allclose(each["relapse"].coef, fit_all(**how)["relapse"].coef, atol=1e-9)
+    with pytest.raises(InputError, match="folds needs a label"):
+        fit_all(data, penalty="lasso", criterion=jaxpsh.CV(folds=[0, 1]))

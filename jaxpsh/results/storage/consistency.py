@@ -1,7 +1,6 @@
 """What must hold among the parts of a fit, for one read from a file to be safe to use."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -48,7 +47,9 @@ def check_causes(fits: Sequence[FitRecord]) -> None:
     for fit in fits:
         check_fit(fit)
         _require(bool(fit.cause_specific), "a cause's hazard is not cause-specific")
-        same = fit.model == fits[0].model and replace(fit.schema, cause=schema.cause) == schema
+        shared = ("centers", "causes", "rows", "roles", "time_unit")  # The formulas may differ.
+        same = all(getattr(fit.schema, name) == getattr(schema, name) for name in shared)
+        same &= fit.model == fits[0].model
         _require(same, "the causes differ in their model or their rows")
     _require([fit.schema.cause for fit in fits] == schema.causes, "a cause is missing or repeated")
 

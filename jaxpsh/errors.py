@@ -53,6 +53,15 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def refuse_traced(error: BaseException) -> None:
+    """Raise a better error if this one, or the one that led to it, is JAX's about a tracer."""
+    if "jax.errors" in (type(error).__module__, type(error.__context__).__module__):
+        raise InputError(
+            "This call reads the values of its arguments, so they cannot be traced by jax.jit, "
+            "jax.grad or jax.vmap. Use the functions of jaxpsh.core there, such as core.solve."
+        ) from error
+
+
 def listing(values: Iterable[object], most: int = 10) -> str:
     """Quote values for a message, cutting a long list short."""
     shown = [repr(value.item() if hasattr(value, "item") else value) for value in values]

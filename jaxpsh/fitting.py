@@ -2,7 +2,6 @@
 
 from typing import cast
 
-import jax
 from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import (
@@ -35,6 +34,7 @@ from jaxpsh.results.assembly import make_record
 from jaxpsh.results.fit import Fit
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.padding import Shape
+from jaxpsh.runtime.settings import own_settings
 from jaxpsh.selection import select
 
 
@@ -136,7 +136,7 @@ def fit(
         missing=missing,
         options=options,
     )
-    with jax.enable_x64(True):
+    with own_settings():
         return Fit(fit_cohort(*read_request(X, time, status, center, arguments)))
 
 

@@ -45,7 +45,13 @@ class Penalty:
                 setattr(cls, name, vars(Penalty)[name])
         record: Any = dataclass(frozen=True)(cls)
         leaves = [field.name for field in fields(record)]
-        jax.tree_util.register_dataclass(cls, data_fields=leaves, meta_fields=[])
+        # Not `register_dataclass`: from JAX 0.10 on, `jit` now and then takes two such classes with
+        # as many fields for the same, and would run MCP's program for SCAD.
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda self: ([(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in leaves], ()),
+            lambda _, values: cls(**dict(zip(leaves, values, strict=True))),
+        )
 
     def value(self, size: Array, lam: Array) -> Array:
         """p(s; λ), for scalars."""

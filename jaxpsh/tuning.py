@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxpsh import core
 from jaxpsh.core.arrays import working_dtype
+from jaxpsh.core.own_penalties import as_it_is_now
 from jaxpsh.errors import ConvergenceWarning, InputError, warn
 from jaxpsh.options import check_count
 from jaxpsh.penalties import Penalty, check_arguments
@@ -133,7 +134,7 @@ def _read(
     if weights.shape != (d,) or not np.all(np.isfinite(weights) & (weights >= 0)):
         raise InputError(f"penalty_weights must be {d} finite numbers of at least 0.")
     lam, weights = jnp.asarray(lam, dtype), jnp.asarray(weights, dtype)
-    return _Task(training, held_out, penalty, lam, weights, max_iterations)
+    return _Task(training, held_out, as_it_is_now(penalty), lam, weights, max_iterations)
 
 
 def _pair(name: str, pair: Any) -> tuple[Array, core.RiskSets]:

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Unpack, cast
 
-import jax
 import numpy as np
 
 from jaxpsh.arguments import Data, PerRow, PerRowColumns, StatusValue
@@ -20,6 +19,7 @@ from jaxpsh.options import Options
 from jaxpsh.request import BesidesFormula, FitArguments, plan_for, read_request
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.processes import gather
+from jaxpsh.runtime.settings import own_settings
 
 
 def cause_specific(
@@ -70,7 +70,7 @@ def cause_specific(
         return read_request(X, time, status, center, given | later | {"formula": formula})[0]
 
     records, notices = [], {}
-    with jax.enable_x64(True):
+    with own_settings():
         cohorts = _read_each(read, formula)
         _check_same_causes(list(cohorts), given["options"])
         schemas = [cohort.schema for cohort in cohorts.values()]

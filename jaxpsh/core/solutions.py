@@ -17,6 +17,7 @@ from jaxpsh.core.design import Design
 from jaxpsh.core.implicit import stationary_point
 from jaxpsh.core.likelihood import in_dtype
 from jaxpsh.core.newton import SOLVERS, Control, pick_solver, start_at
+from jaxpsh.core.own_penalties import as_it_is_now
 from jaxpsh.core.paths import STRATEGIES, Outcome, follow, lane_count
 from jaxpsh.core.penalty import GroupPenalty, Groups, runs, tolerance_unit
 from jaxpsh.core.risk_set import RiskSets
@@ -155,7 +156,8 @@ def _assemble(
     factor = jnp.zeros(d, dtype).at[first].add(weights[order])[first] / np.sqrt(size).astype(dtype)
     ones = jnp.ones(d, dtype)
     groups = Groups(first, size, factor * (penalty is not None), ones, ones, int(size.max()))
-    penalty = jax.tree.map(lambda x: jnp.asarray(x, dtype), Lasso() if penalty is None else penalty)
+    penalty = Lasso() if penalty is None else as_it_is_now(penalty)
+    penalty = jax.tree.map(lambda x: jnp.asarray(x, dtype), penalty)
     design = Design(X.astype(dtype).T[order], in_dtype(sets, dtype), jnp.zeros(len(X), dtype))
     return (
         design,

@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxpsh.core.own_penalties import as_it_is_now
 from jaxpsh.core.penalty import GroupPenalty, Groups, runs, tolerance_unit
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.options import tolerance
@@ -26,7 +27,10 @@ def make_cost(problem: Problem, penalty: Penalty, weights: np.ndarray) -> GroupP
         groups = replace(groups, unit=problem.cast(unit))
     scale = problem.centers / problem.rows if plan.per_center else 1
     return GroupPenalty(
-        jax.tree.map(problem.cast, as_data(penalty)), groups, problem.cast(scale), None
+        jax.tree.map(problem.cast, as_data(as_it_is_now(penalty))),
+        groups,
+        problem.cast(scale),
+        None,
     )
 
 

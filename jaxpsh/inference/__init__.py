@@ -1,4 +1,4 @@
 """At one point of a path: the covariance, the baseline, influence and tests.
 
-Its callers have entered `jax.enable_x64`.
+Its callers have entered `runtime.settings.own_settings`.
 """

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.covariance import score_covariance_arguments
-from jaxpsh.runtime.settings import setting
+from jaxpsh.runtime.settings import own_settings, setting
 
 Part = Callable[[Problem], None]
 
@@ -34,7 +34,7 @@ def compiling_ahead(problem: Problem, parts: Sequence[Part]) -> Iterator[None]:
     pool = ThreadPoolExecutor(1)
     try:
         for part in parts:
-            pool.submit(jax.enable_x64(True)(part), problem)
+            pool.submit(own_settings()(part), problem)
         yield
         pool.shutdown()
     finally:

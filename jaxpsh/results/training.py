@@ -6,7 +6,6 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple, TypedDict
 
-import jax
 import numpy as np
 
 from jaxpsh import inputs
@@ -24,6 +23,7 @@ from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, KaplanMeier, censoring_roles
 from jaxpsh.results.assembly import assess, checksums
 from jaxpsh.results.record import FitRecord
+from jaxpsh.runtime.settings import own_settings
 
 _SPELLING = {"censoring_by": "KaplanMeier(by=...)", "censoring_covariates": "Cox(...)"}
 
@@ -83,7 +83,7 @@ def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Estim
     if not len(event_times) or not (table is None or np.array_equal(event_times, table.time)):
         raise _other_rows("their event times differ")
     left_out = {fit.names.index(name): COLLINEAR for name in fit.left_out}
-    with jax.enable_x64(True):
+    with own_settings():
         problem = model.prepare(cohort, _plan(fit), left_out=left_out)
         if problem.scaling.left_out.keys() != left_out.keys():
             raise _other_rows("a column is now constant or collinear")

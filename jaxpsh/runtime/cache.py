@@ -8,8 +8,8 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import platform
+import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
@@ -21,11 +21,12 @@ import jaxlib
 import numpy as np
 
 from jaxpsh.errors import InputError
-from jaxpsh.runtime.settings import setting
+from jaxpsh.runtime import executables
 
 _MOST_BYTES = 2**28
 _SUFFIX = ".jaxpsh-program"
 _chosen: Path | None = None  # by `enable_cache`
+_untrusted: set[Path] = set()
 
 
 def enable_cache(directory: str | os.PathLike[str]) -> None:
@@ -53,25 +54,77 @@ def enable_cache(directory: str | os.PathLike[str]) -> None:
 
 
 def remembered(
-    function: Callable[..., Any], arguments: list[Any], details: Any, build: Callable[[], Any]
+    function: Callable[..., Any], tree: Any, details: Any, build: Callable[[], Any]
 ) -> Callable[..., Any]:
     """The program that `build` compiles from `function`, loaded if an earlier process kept it.
 
-    The `repr` of `details` must cover the shapes, and all else of the call that the program
-    depends on.
+    `tree` is the structure of the call's `(arguments, keywords)`. The `repr` of `details` must
+    cover the shapes, and all else of the call that the program depends on.
     """
-    tree, path = jax.tree.structure((tuple(arguments), {})), None
+    path = None
+
+    def compile_and_keep() -> Callable[..., Any]:
+        compiled = build()
+        if path is not None:
+            with contextlib.suppress(Exception):
+                _store(path, compiled)
+        return compiled
+
     # Reading, unpickling and XLA's loader fail in more ways than can be listed.
     with contextlib.suppress(Exception):
-        if _SOURCE and _is_ours(function, tree) and (folder := _folder()):
-            name = repr((function.__module__, function.__qualname__, details, _environment()))
-            path = folder / (hashlib.sha256(name.encode()).hexdigest() + _SUFFIX)
-            return _load(path, tree)
-    compiled = build()
-    if path is not None:
-        with contextlib.suppress(Exception):
-            _store(path, compiled, arguments)
-    return compiled
+        if path := _entry(function, tree, details):
+            return _Loaded(path, executables.unpack(_read(path), tree), compile_and_keep)
+    return compile_and_keep()
+
+
+class _Loaded:
+    """A program from the disk. If it ever fails, its entry is deleted and it is compiled afresh."""
+
+    def __init__(self, path: Path, run: Callable[..., Any], compile: Callable[[], Any]) -> None:
+        self.path, self.loaded, self.run, self.compile = path, run, run, compile
+
+    def __call__(self, *arguments: Any) -> Any:
+        run = self.run
+        try:
+            result = run(*arguments)
+            jax.tree.leaves(result)[0].block_until_ready()  # a failure shows only in the result
+            return result
+        except Exception:
+            if run is not self.loaded:
+                raise
+        with contextlib.suppress(OSError):
+            self.path.unlink()
+        self.run = self.compile()
+        return self.run(*arguments)
+
+
+def _entry(function: Callable[..., Any], tree: Any, details: Any) -> Path | None:
+    """The file for this program, or None if it may not be kept."""
+    call = repr((function.__module__, function.__qualname__, details))
+    # Of a closure, a function or a bare object, a repr gives the name and not what it holds.
+    described = "<locals>" not in call and "<lambda>" not in call and " at 0x" not in call
+    if not (_SOURCE and described and _is_ours(function, tree) and (folder := _folder())):
+        return None
+    settings = [x for x in sorted(jax.config.values.items()) if "cache" not in x[0]]
+    name = _digest((call, settings, _SOURCE, _environment())) + _SUFFIX
+    return folder / name if _can_trust(folder) else None
+
+
+def _digest(described: Any) -> str:
+    return hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+def _can_trust(folder: Path) -> bool:
+    """Whether this JAX is a tested one, or has passed a round trip, as an empty file records."""
+    if jax.__version__ in executables.TESTED:
+        return True
+    proof = folder / f"{_digest(_environment())}.jaxpsh-round-trip"
+    if proof not in _untrusted and not proof.exists():
+        _untrusted.add(proof)  # and it stays there if the trial raises
+        if executables.round_trip_works():
+            proof.touch(0o600)
+            _untrusted.discard(proof)
+    return proof.exists()
 
 
 def _folder() -> Path | None:
@@ -91,14 +144,14 @@ def _is_private(found: os.stat_result) -> bool:
 
 def _is_ours(function: Callable[..., Any], tree: Any) -> bool:
     """Whether all the code that is traced is jaxpsh's, whose source is part of the key."""
-    modules, pending = [function.__module__], [tree]
+    code, pending = [function], [tree]
     while pending:
         node = pending.pop()
         pending += node.children()
         if (data := node.node_data()) is not None:
-            modules.append(data[0].__module__)
-    ours = all(name.partition(".")[0] in ("jaxpsh", "builtins") for name in modules)
-    return ours and "<" not in function.__qualname__  # a closure could hold anything
+            code.append(data[0])
+    plain = (tuple, list, dict, type(None))
+    return all(x in plain or x.__module__.partition(".")[0] == "jaxpsh" for x in code)
 
 
 def _source() -> str | None:
@@ -116,23 +169,26 @@ _SOURCE = _source()  # at import, since the files may be upgraded under a runnin
 
 
 def _environment() -> tuple[Any, ...]:
-    """All that shapes a program apart from the call."""
+    """The software and hardware that shape a program."""
     device = jax.local_devices()[0]
     versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
     hardware = _processor(), device.id, device.device_kind, device.client.platform_version
-    settings = [x for x in sorted(jax.config.values.items()) if "cache" not in x[0]]
-    return _SOURCE, versions, hardware, os.environ.get("XLA_FLAGS"), settings
+    return versions, hardware, os.environ.get("XLA_FLAGS")
 
 
 @functools.cache
-def _processor() -> tuple[str, ...]:
+def _processor() -> tuple[Any, ...]:
     """The model and instruction sets: a cluster's machines share a home directory."""
-    try:
+    if sys.platform == "linux":
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
-    except OSError:  # the machine's name then stands in for them
-        return platform.machine(), platform.node()
-    varying = ("cpu mhz", "bogomips", "core id", "apicid", "initial apicid", "clock")
-    return platform.machine(), *(line for line in first if not line.lower().startswith(varying))
+        varying = ("cpu mhz", "bogomips", "core id", "apicid", "initial apicid", "clock")
+        model = "".join(line for line in first if not line.lower().startswith(varying))
+    elif sys.platform == "darwin":  # where `platform.processor` says only "arm" or "i386"
+        command = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        model = subprocess.check_output(command, text=True)
+    else:
+        model = platform.processor()
+    return platform.machine(), model, np.show_config(mode="dicts").get("SIMD Extensions")
 
 
 def _seal(path: Path, payload: bytes) -> bytes:
@@ -140,7 +196,7 @@ def _seal(path: Path, payload: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-def _load(path: Path, tree: Any) -> Callable[..., Any]:
+def _read(path: Path) -> bytes:
     with path.open("rb") as file:
         # The open file is checked, since a directory above could be swapped after its own check.
         if not _is_private(os.fstat(file.fileno())):
@@ -150,34 +206,13 @@ def _load(path: Path, tree: Any) -> Callable[..., Any]:
         raise ValueError(f"{path} is damaged")
     with contextlib.suppress(OSError):
         os.utime(path)  # the least recently used entries go first
-    return _unpack(payload, tree)
+    return payload
 
 
-def _unpack(payload: bytes, tree: Any) -> Callable[..., Any]:
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    _link_lapack()
-    (code, results), devices = pickle.loads(payload), jax.local_devices()[:1]
-    return deserialize_and_load(code, tree, results, execution_devices=devices)
-
-
-@functools.cache
-def _link_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. Until then a loaded program crashes."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
-
-
-def _store(path: Path, compiled: Any, arguments: list[Any]) -> None:
-    from jax.experimental.serialize_executable import serialize
-
+def _store(path: Path, compiled: Any) -> None:
     if _source() != _SOURCE:  # a module that was imported late may be of another version
         return
-    code, tree, results = serialize(compiled)
-    payload = pickle.dumps((code, results))
-    if setting("jax_compilation_cache_dir"):
-        # A program that came from JAX's own cache is written without its kernels. It then loads,
-        # and fails when it is run.
-        jax.block_until_ready(_unpack(payload, tree)(*arguments))
+    payload = executables.pack(compiled)
     handle, draft = tempfile.mkstemp(_SUFFIX, "draft-", path.parent)
     try:
         with os.fdopen(handle, "wb") as file:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpsh.runtime import cache, xla_options
-from jaxpsh.runtime.settings import setting
+from jaxpsh.runtime.settings import in_mesh, refuse_if_forked, setting, tracing_settings
 from jaxpsh.runtime.threads import start, stop_if_abandoned
 
 
@@ -34,7 +34,7 @@ class Program:
     ) -> None:
         names = list(inspect.signature(function).parameters)
         self.function, self.small, self.large = function, small, large if hot else math.inf
-        self.static = tuple(names.index(name) for name in static)
+        self.static = tuple(sorted(names.index(name) for name in static))
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
         self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
         self._jitted = functools.cache(self._jit)
@@ -46,44 +46,52 @@ class Program:
         return result
 
     def compile(self, *arguments: Any) -> Callable[..., Any]:
-        """The program for such arguments, less the static ones. It does not wait for results."""
-        moving = self._moving(arguments)
-        leaves, tree = jax.tree.flatten(moving)
+        """The program for such arguments, to be called without the static ones."""
+        refuse_if_forked()
+        leaves, tree = jax.tree.flatten((self._moving(arguments), {}))
+        constants = tuple(arguments[i] for i in self.static)
         if (platform := _unusual_platform(leaves)) is not None:
-            jitted = self._jitted(self._settings(platform, leaves))
-            return lambda *given: jitted(*self._with_static(given, arguments))
+            jitted = self._jitted(self._options(platform, leaves))
+            return lambda *moving: jitted(*self._with_static(moving, constants))
 
-        constants = tuple(arguments[i] for i in self.static), setting("jax_enable_x64")
-        key = tree, tuple(map(_kind, leaves)), constants
-        if key not in self._compiled:
-            settings = self._settings(jax.default_backend(), leaves)
-
-            def build() -> Any:
-                # After Ctrl-C, JAX's own thread would compile on, and crash Python as it exits.
-                return start(self._jitted(settings).lower(*arguments).compile)()
-
+        call = tree, tuple(map(_kind, leaves)), constants
+        key = call, tracing_settings()
+        if (found := self._compiled.get(key)) is None:
             with self._locks[key]:  # another thread may be compiling the same
-                if key not in self._compiled:
-                    found = cache.remembered(self.function, moving, (key, settings), build)
+                if (found := self._compiled.get(key)) is None:
+                    options = self._options(jax.default_backend(), leaves)
+                    build = functools.partial(self._build, *call, options)
+                    found = cache.remembered(self.function, tree, (call, options), build)
                     self._compiled[key] = found
-        return self._compiled[key]
+        return found
 
-    def _settings(self, platform: str, leaves: list[Any]) -> tuple[tuple[str, Any], ...]:
+    def _build(self, tree: Any, kinds: Any, constants: tuple[Any, ...], options: Any) -> Any:
+        """Trace from the key alone, so that nothing else about an argument reaches the program."""
+        moving, _ = jax.tree.unflatten(tree, map(_stand_in, kinds))
+        lowered = self._jitted(options).lower(*self._with_static(moving, constants))
+        # After Ctrl-C, JAX's own thread would compile on, and crash Python as it exits.
+        return start(lowered.compile)()
+
+    def _options(self, platform: str, leaves: list[Any]) -> tuple[tuple[str, Any], ...]:
         if platform != "cpu":
             return ()
         size = max(map(np.size, leaves))
         return tuple(xla_options.wanted(size, self.small, self.large).items())
 
-    def _jit(self, settings: tuple[tuple[str, Any], ...]) -> Any:
-        options = xla_options.available(dict(settings)) or None
-        return jax.jit(self.function, static_argnums=self.static, compiler_options=options)
+    def _jit(self, options: tuple[tuple[str, Any], ...]) -> Any:
+        known = xla_options.available(dict(options)) or None
+        return jax.jit(self.function, static_argnums=self.static, compiler_options=known)
 
-    def _moving(self, arguments: tuple[Any, ...]) -> list[Any]:
-        return [x for i, x in enumerate(arguments) if i not in self.static]
+    def _moving(self, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+        if not self.static:
+            return arguments
+        return tuple(x for i, x in enumerate(arguments) if i not in self.static)
 
-    def _with_static(self, moving: tuple[Any, ...], like: tuple[Any, ...]) -> list[Any]:
-        given = iter(moving)
-        return [x if i in self.static else next(given) for i, x in enumerate(like)]
+    def _with_static(self, moving: tuple[Any, ...], constants: tuple[Any, ...]) -> list[Any]:
+        arguments = list(moving)
+        for i, constant in zip(self.static, constants, strict=True):
+            arguments.insert(i, constant)
+        return arguments
 
 
 program = Program  # as a decorator
@@ -94,6 +102,13 @@ def _kind(leaf: Any) -> Any:
     if not hasattr(leaf, "dtype"):
         return type(leaf)
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
+def _stand_in(kind: Any) -> Any:
+    """A leaf of this `_kind`, without its values."""
+    if isinstance(kind, type):
+        return kind()
+    return jax.ShapeDtypeStruct(*kind[:2], weak_type=kind[2])
 
 
 def _unusual_platform(leaves: list[Any]) -> str | None:
@@ -107,7 +122,7 @@ def _unusual_platform(leaves: list[Any]) -> str | None:
             return next(iter(leaf.devices())).platform
     if (chosen := setting("jax_default_device")) is not None:
         return getattr(chosen, "platform", chosen)
-    return jax.default_backend() if setting("jax_disable_jit") else None
+    return jax.default_backend() if setting("jax_disable_jit") or in_mesh() else None
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import jax
 from jaxpsh.errors import Notice, collecting, warn
 from jaxpsh.options import Options
 from jaxpsh.runtime.progress import track
-from jaxpsh.runtime.settings import setting
+from jaxpsh.runtime.settings import own_settings, setting
 from jaxpsh.runtime.sharding import on_cpu
 
 Result = TypeVar("Result")
@@ -46,7 +46,7 @@ def each(
 
     def run(i: int) -> tuple[Result, list[Notice]]:
         _own.abandoned = abandoned
-        with jax.enable_x64(True), collecting() as notices:
+        with own_settings(), collecting() as notices:
             return work(i), notices
 
     pool, results = ThreadPoolExecutor(threads), []

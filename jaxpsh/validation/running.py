@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Unpack
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -20,6 +19,7 @@ from jaxpsh.options import check_count
 from jaxpsh.request import FitArguments, plan_for, read_request
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.padding import Shape, power_of_two
+from jaxpsh.runtime.settings import own_settings
 from jaxpsh.runtime.threads import each
 from jaxpsh.validation import held_out
 from jaxpsh.validation.result import MEASURES, Note, Validation
@@ -69,7 +69,7 @@ def validate(
     end = None if horizon is None else _read_horizon(horizon, cohort, plan)
     drawn = Splits.of(cohort, plan.model, seed)
     arguments["options"] = replace(plan.options, progress=False)
-    with jax.enable_x64(True):
+    with own_settings():
         # Only the padded size is taken from all rows. Even the columns to leave out are found
         # again in each split, since risk sets decide some of them.
         whole = MODELS[plan.model].prepare(cohort, plan)

@@ -13,9 +13,14 @@ import pytest
 import jaxpsh
 from jaxpsh import penalties
 from jaxpsh.estimation import programs
-from jaxpsh.runtime import cache, compiling, xla_options
+from jaxpsh.runtime import cache, compiling, executables, xla_options
 
 LAMBDAS = np.array([0.125, 0.777777], np.float32)
+
+
+@pytest.fixture(autouse=True)
+def tested_version(monkeypatch):
+    monkeypatch.setattr(executables, "TESTED", (jax.__version__,))
 
 
 @pytest.fixture
@@ -30,8 +35,8 @@ def compiles(monkeypatch):
     """Run a program as a new process would, check its answer, and say whether it was compiled."""
     built, remembered = [], cache.remembered
 
-    def spy(function, arguments, details, build):
-        return remembered(function, arguments, details, lambda: built.append(1) or build())
+    def spy(function, tree, details, build):
+        return remembered(function, tree, details, lambda: built.append(1) or build())
 
     def run(penalty=penalties.Lasso(), lambdas=LAMBDAS):  # noqa: B008
         built.clear()
@@ -87,6 +92,65 @@ def test_any_change_misses(what, folder, compiles, monkeypatch):
 def test_source_that_changed_under_the_process_is_not_stored(folder, compiles, monkeypatch):
     monkeypatch.setattr(cache, "_source", lambda: "upgraded")
     assert [compiles(), compiles()] == [True, True]
+
+
+def test_a_loaded_program_that_fails_is_dropped_and_compiled(folder, compiles, monkeypatch):
+    def broken(*arguments):
+        raise jax.errors.JaxRuntimeError("a kernel is missing")
+
+    compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(executables, "unpack", lambda *_: broken)
+        patch.setattr(executables, "pack", broken)
+        assert compiles()
+    assert not any(folder.iterdir())
+
+
+def test_loaded_results_go_into_fresh_programs_and_derivatives(folder, compiles):
+    compiles()
+    loaded = compiling.program(programs.entry_slope.function)(penalties.Lasso(), LAMBDAS)
+    assert jax.typeof(loaded) == jax.typeof(LAMBDAS)
+
+    def doubled(x):
+        return jax.vjp(lambda y: y * y, x)[1](jax.numpy.ones(2))[0]
+
+    for run in (compiling.program(doubled), jax.jit(doubled)):
+        np.testing.assert_allclose(run(loaded), 2 * LAMBDAS)
+
+
+def test_an_untested_jax_proves_a_round_trip_once(folder, compiles, monkeypatch):
+    monkeypatch.setattr(executables, "TESTED", ())
+    assert [compiles(), compiles()] == [True, False]
+    monkeypatch.delattr(executables, "round_trip_works")
+    assert not compiles()
+
+
+@pytest.mark.parametrize("fault", ["values", "type", "error"])
+def test_an_untested_jax_that_fails_it_keeps_nothing(fault, folder, compiles, monkeypatch):
+    unpack = executables.unpack
+    spoil = {"values": lambda x: x + 1, "type": lambda x: np.asarray(x, complex), "error": int}
+    spoilt = lambda *given: lambda x: spoil[fault](unpack(*given)(x))  # noqa: E731
+    monkeypatch.setattr(executables, "TESTED", ())
+    monkeypatch.setattr(executables, "unpack", spoilt)
+    assert [compiles(), compiles(), list(folder.iterdir())] == [True, True, []]
+
+
+@pytest.mark.parametrize("system", ["darwin", "win32"])
+def test_the_processor_is_known_by_its_model_and_not_the_hosts_name(system, monkeypatch):
+    def described(host, model):
+        monkeypatch.setattr("platform.node", lambda: host)
+        monkeypatch.setattr("platform.processor", lambda: model if system == "win32" else "arm")
+        monkeypatch.setattr(subprocess, "check_output", lambda *_, **__: model)
+        return cache._processor.__wrapped__()
+
+    monkeypatch.setattr(sys, "platform", system)
+    assert described("home", "M1") == described("office", "M1") != described("home", "M2")
+
+
+def test_a_function_among_the_static_arguments_is_not_stored(folder):
+    static = compiling.program(programs.entry_slope.function, static=("penalty",))
+    static(type("Own", (), {"slope": staticmethod(lambda size, lam: lam)})(), LAMBDAS)
+    assert not folder.exists()
 
 
 def flip(content):
@@ -152,7 +216,7 @@ def test_a_users_own_function_is_not_stored(folder, compiles):
 
 
 FIT = """
-import json, jax
+import json, jax, numpy as np
 before = dict(jax.config.values)
 import jaxpsh
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
@@ -164,6 +228,7 @@ fit = jaxpsh.fit(data.X, data.time, data.status, data.center)
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
 print(json.dumps(["advance" in traced, changed, fit.coef.tolist(), str(fit.se)]))
 """
+MORE = "jaxpsh.fit(np.c_[data.X, data.X**2], data.time, data.status, lambdas=0.1)"
 
 
 def start(script, **variables):
@@ -184,6 +249,8 @@ def test_new_processes_with_the_settings_that_ship(folder):
     assert first[0] or second[0]
     assert later[:2] == [False, ["jax_num_cpu_devices"]]
     assert first[1:] == second[1:] == later[1:]
+    # Another table loads some of these programs, and hands their results to others that it traces.
+    assert finish(start(FIT.replace("three_centers(200)", "positive_stable(30, 12)") + MORE))[2]
 
 
 def test_enable_cache_keeps_the_users_programs_too(tmp_path):
@@ -203,7 +270,7 @@ print(found)
     kinds = {entry.suffix == cache._SUFFIX for entry in (tmp_path / "cache").iterdir()}
     assert kinds == {True, False}
     assert (tmp_path / "cache").stat().st_mode & 0o077 == 0
-    # This takes the program from JAX's cache, and must not then store a broken copy.
+    # This takes the program from JAX's cache, whose copy on the disk then fails when it is run.
     assert finish(start(script)) == [1, 1]
 
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxpsh.errors import InputError, listing
+from jaxpsh.errors import InputError, listing, refuse_traced
 from jaxpsh.inputs.tables import spelling, text
 from jaxpsh.inputs.tables.text import Label
 
@@ -125,6 +125,9 @@ def as_array(values: Any, name: str) -> np.ndarray:
         array = np.asarray(values)
     except ValueError as error:
         raise InputError(f"{name!r} has rows of different lengths. Make them equal.") from error
+    except TypeError as error:
+        refuse_traced(error)
+        raise
     # JAX's bfloat16 and its kin are opaque to NumPy until they are cast.
     return array.astype(np.float64) if array.dtype.type.__module__ == "ml_dtypes" else array
 

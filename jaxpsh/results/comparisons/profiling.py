@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
@@ -19,6 +18,7 @@ from jaxpsh.results import prediction, training
 from jaxpsh.results.comparisons import plots
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.training import Rows
+from jaxpsh.runtime.settings import own_settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,7 +95,7 @@ def profile_centers(
     eta = prediction.combine(cohort.X, fit.coef[:d])
     eta = eta if cohort.offset is None else eta + cohort.offset
     model = Predictor(fit.model, fit.hazard, eta, fit.coef[d:], fit.time_effects)
-    with jax.enable_x64(True):
+    with own_settings():
         weight, due = expected_events(cohort, model, end)
 
     def total(values: np.ndarray) -> np.ndarray:

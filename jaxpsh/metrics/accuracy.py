@@ -1,17 +1,15 @@
 """The Brier score of predicted incidence (Schoop and others, 2011), and its average over time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import Censored, Frame, StatusValue
 from jaxpsh.errors import InputError, warn
 from jaxpsh.inputs import snap_times
-from jaxpsh.metrics.outcomes import read_cif, read_horizon, read_outcomes, read_times, snap
-from jaxpsh.metrics.weighting import require_support
+from jaxpsh.metrics.horizon import Horizon, require_support
+from jaxpsh.metrics.reading import read_observed
 from jaxpsh.nonparametric.outcomes import Outcomes
-from jaxpsh.nonparametric.survival import Survival, survival
+from jaxpsh.nonparametric.survival import survival
 from jaxpsh.numerics import blocks
 
 
@@ -31,7 +29,8 @@ def brier(
     """The mean squared error of predicted incidence at each of `times`. Smaller is better.
 
     Rows that failed by t are weighted by 1 / G(X−), rows followed past t by 1 / G(t) and the rest
-    by 0, where G is the Kaplan-Meier curve of censoring.
+    by 0, where G is the Kaplan-Meier curve of censoring. At the end of a study, when everyone left
+    is censored at t, those rows count as followed past it, with the weight 1 / G(t−).
 
     Args:
         cif: (rows, times) predicted incidence, as `Fit.predict_cif` gives it.
@@ -43,20 +42,11 @@ def brier(
     Raises:
         InputError: Censoring or delayed entry leaves the outcomes at one of `times` unknown.
     """
-    split = read_outcomes({"cif": cif}, time, status, center, cause, censored, weights, entry, id)
-    rows = split.by_patient()
-    times = snap(read_times(times, time), rows)
-    cif, score = read_cif(cif, split, len(times)), np.zeros(len(times))
-    rows.require_follow_up(times.max())
-    for group, curve, size in _groups(rows):
-        require_support(group, curve, times)
-        share, followed = curve.share(group), curve.followed[curve.steps.at(times)[0]]
-        for i in blocks(len(group.time), len(times)):
-            predicted, ended = cif[group.index[i]], group.time[i, None] <= times
-            observed = ~ended & (group.entry[i, None] <= times)
-            failed = share[i] @ (ended * ((group.status[i, None] == 1) - predicted) ** 2)
-            score += size * (failed + followed * (group.weights[i] @ (observed * predicted**2)))
-    return score
+    outcomes = time, status, center, cause, censored, weights, entry, id
+    observed = read_observed({"cif": cif}, *outcomes)
+    rows, times = observed.patients, observed.times(times)[1]
+    (cif,), last = observed.cifs({"cif": cif}, len(times)), Horizon(rows, times.max())
+    return np.array([last.moved(t).brier(cif[rows.index, k]).estimate for k, t in enumerate(times)])
 
 
 def prediction_error(
@@ -82,11 +72,11 @@ def prediction_error(
     Args:
         horizon: By default the last of `times`, and no later than it.
     """
-    split = read_outcomes({"cif": cif}, time, status, center, cause, censored, weights, entry, id)
-    rows = split.by_patient()
-    times = snap(read_times(times, time), rows)
-    cif = read_cif(cif, split, len(times))
-    end = float(times.max()) if horizon is None else read_horizon(horizon, time, rows)
+    outcomes = time, status, center, cause, censored, weights, entry, id
+    observed = read_observed({"cif": cif}, *outcomes)
+    rows, times = observed.patients, observed.times(times)[1]
+    (cif,) = observed.cifs({"cif": cif}, len(times))
+    end = float(times.max()) if horizon is None else observed.horizon(horizon)
     end = float(snap_times(np.array([end]), np.unique(times))[0])
     if np.any(np.diff(times) < 0):
         raise InputError("times must rise. Sort them, and the columns of cif with them.")
@@ -95,7 +85,7 @@ def prediction_error(
             f"horizon must be above 0 and at most the last of times, {times[-1]:g}; got {end:g}. "
             "Predict up to the horizon."
         )
-    rows.require_follow_up(end)
+    error = mean_brier(cif, times, rows, end)
     edges = np.r_[0, times[times < end], end]
     between = (rows.status == 1) & (rows.time < end) & ~np.isin(rows.time, edges)
     if len(np.unique(edges)) <= 10 and between.any():
@@ -103,27 +93,28 @@ def prediction_error(
             "The predictions are held constant between too few times, so the error is overstated. "
             f"Predict at numpy.linspace(0, {end:g}, 101)."
         )
+    return error
 
-    total = 0.0
-    for group, curve, size in _groups(rows):
+
+def mean_brier(cif: np.ndarray, times: np.ndarray, rows: Outcomes, end: float) -> float:
+    """`prediction_error` for patients that are already read. `cif` is read at `rows.index`."""
+    rows.require_follow_up(end)
+    edges, total = np.r_[0, times[times < end], end], 0.0
+    for group in rows.split(rows.center) if rows.center.any() else [rows]:
+        curve, size = survival(group), group.weights.sum() / rows.weights.sum()
         steps = np.maximum(curve.steps.time, 0)
         require_support(group, curve, steps[steps < end])
-        # A row's weight while it is followed integrates to a difference of this one function.
+        # While a row is followed, its weight is the same function of time as any other row's.
+        # So one running integral serves all rows, each between its own entry and exit.
         steps = np.append(steps, max(steps[-1], end))
         integral = np.append(0, np.cumsum(curve.followed * np.diff(steps)))
         levels, share = np.interp(edges, steps, integral), curve.share(group)
         for i in blocks(len(group.time), len(edges)):
-            predicted = np.pad(cif[group.index[i], : len(edges) - 2], ((0, 0), (1, 0)))
+            predicted = np.zeros((len(group.index[i]), len(edges) - 1))
+            predicted[:, 1:] = cif[group.index[i], : len(edges) - 2]
             span = integral[curve.steps.entry[i], None], integral[curve.steps.exit[i], None]
             followed = np.diff(np.clip(levels, *span)) * predicted**2
             error = ((group.status[i, None] == 1) - predicted) ** 2
             failed = np.diff(np.maximum(edges, group.time[i, None])) * error
             total += size * np.sum(group.weights[i] @ followed + share[i] @ failed)
     return float(total / end)
-
-
-def _groups(rows: Outcomes) -> Iterator[tuple[Outcomes, Survival, float]]:
-    """Each censoring group, with its curve and its share of the weight."""
-    total = rows.weights.sum()
-    for group in rows.split(rows.center) if rows.centers else [rows]:
-        yield group, survival(group), group.weights.sum() / total

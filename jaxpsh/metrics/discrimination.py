@@ -1,16 +1,26 @@
 """How well a risk score orders the rows: the C-index and the D-index."""
 
+from dataclasses import replace
 from typing import get_args
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpsh import inputs
 from jaxpsh.arguments import Censored, Frame, ModelName, StatusValue
 from jaxpsh.errors import InputError, unknown
+from jaxpsh.estimation import estimability
+from jaxpsh.estimation.plan import Plan, likelihood_plan
+from jaxpsh.inputs import Cohort
 from jaxpsh.inputs.outcomes import shares_of_follow_up
-from jaxpsh.metrics.outcomes import read_outcomes, read_risk
-from jaxpsh.nonparametric.outcomes import Outcomes
-from jaxpsh.options import Cox, KaplanMeier
+from jaxpsh.metrics import regression
+from jaxpsh.metrics.horizon import Measure
+from jaxpsh.metrics.reading import read_observed
+from jaxpsh.models import MODELS
+from jaxpsh.nonparametric.outcomes import Outcomes, outcomes_of
+from jaxpsh.options import Cox, KaplanMeier, censoring_roles
+from jaxpsh.runtime.padding import Shape
 
 NO_FINITE_D = (
     "The D-index has no finite estimate: the risk orders the events perfectly, or does not vary "
@@ -47,38 +57,77 @@ def c_index(
     Raises:
         InputError: No pair is comparable.
     """
-    rows = read_outcomes({"risk": risk}, time, status, center, cause, censored, weights, entry, id)
-    rank = np.unique(read_risk(risk, rows), return_inverse=True)[1]
-    event = rows.status == 1
+    outcomes = time, status, center, cause, censored, weights, entry, id
+    observed = read_observed({"risk": risk}, *outcomes, needs_event=True)
+    return concordance(observed.risk(risk), observed.rows)
+
+
+def concordance(risk: np.ndarray, rows: Outcomes) -> float:
+    """`c_index` for rows that are already read."""
+    measure = concordance_measure(risk, rows)
+    if measure.reason:
+        advice = "Leave center out to compare all rows." if rows.centers else "Use more rows."
+        raise InputError(f"No pair of rows is comparable: {measure.reason}. {advice}")
+    return measure.estimate
+
+
+def concordance_measure(risk: np.ndarray, rows: Outcomes) -> Measure:
+    """The same with its standard error, or NaN with the reason."""
+    rank, event = np.unique(risk, return_inverse=True)[1], rows.status == 1
     # Whole-number times on which an event comes just before a censoring at the same time.
     times = np.unique(rows.time[event])
     exits = 2 * np.searchsorted(times, rows.time, side="right") - event
     exits[rows.status == 2] = 2 * len(times)
-    totals = _pairs(rows, rank, exits, exits)
-    if np.any(rows.entry > -np.inf):
-        totals -= _pairs(rows, rank, exits, 2 * np.searchsorted(times, rows.entry, side="right"))
-    count, weight, concordant = totals
-    if count == 0:
-        raise InputError(
-            "No pair of rows is comparable: no event of interest comes while another row"
-            + (" is at risk." if center is None else " of its center is at risk.")
-            + (" Use more rows." if center is None else " Leave center out to compare all rows.")
-        )
-    return float(np.clip(concordant / weight, 0, 1))
+    entries = 2 * np.searchsorted(times, rows.entry, side="right")
+    # An event is compared with the rows that exit after it, less those that also enter after it.
+    ends = [(1, exits), (-1, entries)] if rows.is_delayed else [(1, exits)]
+    everyone = np.ones(len(rank), bool)
+    count, compared, concordant = np.sum(
+        [sign * _pairs(rows, rank, event, exits, everyone, end) for sign, end in ends], axis=0
+    )
+    if not count.any():
+        other = "another row of its center" if rows.center.any() else "another row"
+        return Measure.lacking(f"no event of interest comes while {other} is at risk", "logit")
+    total = rows.weights @ compared
+    estimate = float(np.clip(rows.weights @ concordant / total, 0, 1))
+    last = rows.last_row()
+    patients = np.unique(last)
+
+    def influence() -> np.ndarray:
+        """A row is also the later member of pairs. Reversing time and rank counts those."""
+        excess = concordant - estimate * compared
+        for sign, end in ends:
+            _, weight, agreeing = _pairs(rows, rank.max() - rank, everyone, -end, event, -exits)
+            excess += sign * (agreeing - estimate * weight)
+        return np.bincount(last, rows.weights * excess / total)[patients]
+
+    return Measure(estimate, influence, rows.counts[patients], "logit")
 
 
-def _pairs(rows: Outcomes, rank: np.ndarray, exits: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """The count, weight and concordant weight of a center's pairs with exits[event] < ends[row]."""
-    offset = rows.center * (max(exits.max(), ends.max()) + 1)
-    order = np.argsort(offset + ends)
-    keys, events = (offset + ends)[order], np.flatnonzero(rows.status == 1)
-    events = events[np.argsort((offset + exits)[events])]  # Sorted queries stay in the cache.
-    start = np.searchsorted(keys, (offset + exits)[events], side="right")
-    stop = np.searchsorted(rows.center[order], rows.center[events], side="right")
-    running = np.append(0, np.cumsum(rows.weights[order]))
-    lower = _weight_below(rank[order], rows.weights[order], start, stop, rank[events])
-    own = rows.weights[events]
-    return np.array([np.sum(stop - start), own @ (running[stop] - running[start]), own @ lower])
+def _pairs(
+    rows: Outcomes,
+    rank: np.ndarray,
+    first: np.ndarray,
+    first_time: np.ndarray,
+    second: np.ndarray,
+    second_time: np.ndarray,
+) -> np.ndarray:
+    """Compare each row of the mask `first` with the later rows of `second` in its center.
+
+    Returns:
+        (3, n) the number of those rows, their weight, and the weight of those that rank lower.
+    """
+    result = np.zeros((3, len(rank)))
+    offset = rows.center * (4 * len(rank) + 4)  # more than the range of the times
+    asking, others = np.flatnonzero(first), np.flatnonzero(second)
+    asking = asking[np.argsort((offset + first_time)[asking])]  # sorted searches are quicker
+    others = others[np.argsort((offset + second_time)[others])]
+    start = np.searchsorted((offset + second_time)[others], (offset + first_time)[asking], "right")
+    stop = np.searchsorted(rows.center[others], rows.center[asking], "right")
+    running = np.append(0, np.cumsum(rows.weights[others]))
+    lower = _weight_below(rank[others], rows.weights[others], start, stop, rank[asking])
+    result[:, asking] = stop - start, running[stop] - running[start], lower
+    return result
 
 
 def _weight_below(
@@ -90,7 +139,7 @@ def _weight_below(
     by that bit and each range follows the rows that still match its limit: O(n) a bit.
     """
     below = np.zeros(len(limit))
-    for bit in reversed(range(int(rank.max()).bit_length())):
+    for bit in reversed(range(int(max(rank.max(), limit.max(initial=0))).bit_length())):
         clear, above = (rank >> bit) & 1 == 0, (limit >> bit) & 1 == 1
         zeros = np.append(0, np.cumsum(clear))
         order = np.concatenate([np.flatnonzero(clear), np.flatnonzero(~clear)])
@@ -135,40 +184,56 @@ def d_index(
     Raises:
         InputError: The coefficient has no finite estimate.
     """
-    from jaxpsh.fitting import fit
-    from jaxpsh.results.fit import record_of
-
     models = get_args(ModelName)
     if model is not None and model not in models:
         raise unknown("model", model, models)
-    rows = read_outcomes({"risk": risk}, time, status, center, cause, censored, weights, entry, id)
-    patients = len(rows.by_patient().time)
+    model = model or ("pooled" if center is None else "stratified")
+    outcomes = time, status, center, cause, censored, weights, entry, id
+    observed = read_observed({"risk": risk}, *outcomes, needs_event=True)
+    scores = np.zeros(observed.rows.given)
+    scores[observed.rows.index] = _scores(observed.risk(risk), observed.rows)
+    # The refit reads the rows as any fit does, since `censoring` may hold a value for each.
+    others = {"weights": weights, "entry": entry, "id": id, **censoring_roles(censoring)}
+    cohort = inputs.read(scores, time, status, center, cause=cause, censored=censored, **others)
+    inputs.check_centers(cohort, model, "sandwich")
+    plan = likelihood_plan(model, ("risk",), None, "subdistribution")
+    with jax.enable_x64(True):
+        return _refit(scores[cohort.index], cohort, plan, model)
+
+
+def separation(risk: np.ndarray, cohort: Cohort, plan: Plan, shape: Shape | None = None) -> float:
+    """`d_index` for rows that are already read, within centers if the plan is stratified."""
+    if not np.any(cohort.status == 1):
+        raise InputError("No row has the event of interest.")
+    model = plan.model if plan.model.endswith("stratified") else "pooled"
+    return _refit(_scores(risk, outcomes_of(cohort)), cohort, plan, model, shape)
+
+
+def _scores(risk: np.ndarray, rows: Outcomes) -> np.ndarray:
     share = shares_of_follow_up(rows.last_row(), rows.entry, rows.time)
-    scores = rankits(read_risk(risk, rows), rows.weights * share, patients)
-    strata = rows.center * (model in (None, "stratified", "highly_stratified"))
-    if constant_within(strata, scores):
+    return rankits(risk, rows.weights * share, rows.size)
+
+
+def _refit(
+    scores: np.ndarray, cohort: Cohort, plan: Plan, model: str, shape: Shape | None = None
+) -> float:
+    """The Fine-Gray coefficient of the scores."""
+    rows = outcomes_of(cohort, cohort.center if model.endswith("stratified") else None)
+    if constant_within(rows.center, scores):
         return 0.0
-    # Rows of weight zero are passed too, since `censoring` may hold a value for each of them.
-    column = np.zeros((rows.given, 1))
-    column[rows.index, 0] = scores
-    refit = fit(
-        column,
-        time,
-        status,
-        center,
-        model=model,
-        cause=cause,
-        censored=censored,
-        penalty=None,
-        weights=weights,
-        entry=entry,
-        id=id,
-        censoring=censoring,
-    )
-    record = record_of(refit)
-    if record.infinite or record.left_out or not refit.converged:
+    special = cohort.patient, cohort.censoring_group, cohort.censoring_covariates
+    if model != "frailty" and all(each is None for each in special):
+        if (coef := regression.coefficients(scores[:, None], rows, model)) is None:
+            raise InputError(NO_FINITE_D)
+        return float(coef[0])
+    cohort, steps = replace(cohort, X=scores[:, None], offset=None), MODELS[model]
+    prepared = steps.prepare(cohort, plan.without_penalty(model, ("risk",)), shape)
+    problem, path = steps.follow_path(prepared)
+    point = steps.point(problem, path, 0)
+    failed = problem.scaling.left_out or not path.converged[0]
+    if failed or len(estimability.diverging(point.problem, point.coef, np.zeros(1, int))):
         raise InputError(NO_FINITE_D)
-    return float(refit.coef[0])
+    return float(problem.scaling.to_user(path.coef[0])[0])
 
 
 def constant_within(strata: np.ndarray, scores: np.ndarray) -> bool:
@@ -189,7 +254,7 @@ def rankits(risk: np.ndarray, weights: np.ndarray, patients: int | None = None) 
     blom = ndtri((np.arange(1, n + 1) - 3 / 8) / (n + 1 / 4))
     edges = np.append(0, np.cumsum(np.bincount(tie, weights))) * (n / weights.sum())
     area = np.diff(np.interp(edges, np.arange(n + 1), np.append(0, np.cumsum(blom))))
-    # A tiny weight's stretch is lost to rounding, but its mean lies between its ends' scores.
+    # For a tiny weight the division is mostly rounding error, so keep it between its ranks' scores.
     ends = blom[np.minimum(edges.astype(int), n - 1)]
     mean = np.clip(area / np.maximum(np.diff(edges), 1e-300), ends[:-1], ends[1:])
     return mean[tie] / np.sqrt(8 / np.pi)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import Censored, StatusValue
 from jaxpsh.errors import InputError
-from jaxpsh.metrics.outcomes import read_cif, read_horizon, read_outcomes
+from jaxpsh.metrics.reading import read_observed
 from jaxpsh.nonparametric.aalen_johansen import incidence, jackknife_variance
 from jaxpsh.nonparametric.outcomes import Outcomes
 from jaxpsh.nonparametric.survival import survival
@@ -58,9 +58,8 @@ def calibration(
     if isinstance(bins, bool) or not isinstance(bins, Integral) or bins < 1:
         raise InputError(f"bins must be a whole number of at least 1; got {bins!r}.")
     quantile = normal_quantile(level)
-    split = read_outcomes({"cif": cif}, time, status, None, cause, censored, weights, entry, id)
-    rows = split.by_patient()
-    end, cif = read_horizon(horizon, time, rows), read_cif(cif, split, 1)[:, 0]
+    test = read_observed({"cif": cif}, time, status, None, cause, censored, weights, entry, id)
+    rows, end, cif = test.patients, test.horizon(horizon), test.cifs({"cif": cif}, 1)[0][:, 0]
     rows.require_follow_up(end)
 
     tie = np.unique(cif[rows.index], return_inverse=True)[1]

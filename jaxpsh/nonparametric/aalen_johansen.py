@@ -1,6 +1,6 @@
-"""The Aalen-Johansen estimate F of a cause's cumulative incidence, and two of its variances.
+"""The Aalen-Johansen estimate F of a cause's cumulative incidence, its variances and pseudo-values.
 
-In each function `event` is (n,), whether a row fails of that cause, and the result is (U,), a
+`event` is (n,), whether a row fails of that cause. The estimate and the variances are (U,), with a
 value at each of the curve's steps.
 """
 
@@ -59,6 +59,37 @@ def jackknife_variance(rows: Outcomes, curve: Survival, event: np.ndarray) -> np
         cross = steps.staying(square * start_x) - estimate * steps.staying(square * start_y)
         variance += _sum_of_squares(starts, estimate) - 2 * common * cross
     return np.where((estimate > 0) & (estimate < 1 - 1e-12), np.maximum(variance, 0), 0)
+
+
+def pseudo_values(rows: Outcomes, curve: Survival, time: float) -> np.ndarray:
+    """(n,) n F − (n − 1) F₋ⱼ for cause 1 at `time`, where F₋ⱼ leaves out one patient of row j.
+
+    Until a patient leaves, the curve without them has one fewer at risk, whoever they are. After
+    they leave, its hazards are those of the whole group. So two passes give every F₋ⱼ exactly.
+    That needs equal weights and no delayed entry. Otherwise the difference is replaced by the
+    derivative in the patient's weight, which is the infinitesimal jackknife.
+    """
+    steps, segments, exit = curve.steps, curve.steps.segments, curve.steps.exit
+    within, ended = steps.time <= time, rows.time <= time
+    event, failure = ended & (rows.status == 1), ended & (rows.status > 0)
+    events, failures = steps.leaving(rows.weights * event), steps.leaving(rows.weights * failure)
+    jumps = curve.failed * events
+    # The incidence by `time` among those who are free of events just after each step.
+    ahead = ratio(segments.later(jumps), curve.after)
+    group = segments.group[exit]
+    estimate = np.bincount(segments.group, jumps)[group]
+    size = np.bincount(group, rows.weights)[group]
+    if rows.is_weighted or rows.is_delayed:
+        expected = within * curve.failed * ratio(events - ahead * failures, curve.at_risk)
+        own = curve.failed[exit] * (event - ahead[exit] * failure)
+        return estimate + size * (own - steps.while_at_risk(expected))
+
+    fewer = ratio(1, curve.at_risk - 1)
+    free = segments.previous(segments.cumprod(1 - failures * fewer), 1)
+    earlier = segments.previous(segments.cumsum(free * events * fewer), 0)
+    surviving = 1 - (failures[exit] - failure) * fewer[exit]
+    later = (events[exit] - event) * fewer[exit] + surviving * ahead[exit]
+    return size * estimate - (size - 1) * (earlier[exit] + free[exit] * later)
 
 
 def tie_correction(failures: np.ndarray, at_risk: np.ndarray) -> np.ndarray:

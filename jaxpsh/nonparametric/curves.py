@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from jaxpsh.arguments import Censored, Data, OnMissing, PerRow, PerRowColumns, StatusValue
 from jaxpsh.errors import InputError, listing, unknown, warn
 from jaxpsh.inputs import check_memory, snap_times
+from jaxpsh.inputs.outcomes import read_time_points
 from jaxpsh.inputs.tables import as_label, text
-from jaxpsh.nonparametric import aalen_johansen, figure
+from jaxpsh.nonparametric import aalen_johansen
 from jaxpsh.nonparametric.gray import GrayTest, gray_test
-from jaxpsh.nonparametric.reading import Sample, read_sample, read_times
-from jaxpsh.nonparametric.steps import find_steps
-from jaxpsh.nonparametric.survival import ratio, survival
+from jaxpsh.nonparametric.outcomes import GroupedOutcomes, read_grouped
+from jaxpsh.nonparametric.survival import find_steps, ratio, survival
 from jaxpsh.numerics import normal_quantile
+from jaxpsh.plots import observed as figure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,21 +64,21 @@ def cumulative_incidence(
     """
     given = {"time": time, "status": status, "center": center, "by": by, "weights": weights}
     given |= {"counts": counts, "entry": entry, "id": id}
-    return Curves(read_sample(X, given, censored, missing))
+    return Curves(read_grouped(X, given, censored, missing))
 
 
 class Curves:
     """What `cumulative_incidence` returns. It holds the rows' outcomes, unlike a `Fit`."""
 
-    def __init__(self, sample: Sample) -> None:
-        self._sample, rows = sample, sample.rows
-        self._steps = steps = find_steps(rows, sample.group)
+    def __init__(self, data: GroupedOutcomes) -> None:
+        self._data, rows = data, data.rows
+        self._steps = steps = find_steps(rows, data.group)
         curve = survival(rows, steps)
         robust = rows.is_weighted or rows.is_delayed
         variance = aalen_johansen.jackknife_variance if robust else aalen_johansen.aalen_variance
-        check_memory(16 * len(sample.causes) * len(steps.time), "The curves", "Merge rare causes.")
-        self._estimate, self._se = np.empty((2, len(sample.causes), len(steps.time)))
-        for c in range(len(sample.causes)):
+        check_memory(16 * len(data.causes) * len(steps.time), "The curves", "Merge rare causes.")
+        self._estimate, self._se = np.empty((2, len(data.causes), len(steps.time)))
+        for c in range(len(data.causes)):
             self._estimate[c] = aalen_johansen.incidence(rows, curve, rows.status == c + 1)
             self._se[c] = np.sqrt(variance(rows, curve, rows.status == c + 1))
         self._staying = steps.staying(rows.counts)
@@ -94,9 +95,9 @@ class Curves:
         gaps[steps.segments.first] = gaps[steps.segments.last] = False
         if gaps.any():
             step = int(gaps.argmax())
-            group = sample.groups[steps.segments.group[step]]
+            group = data.groups[steps.segments.group[step]]
             warn(
-                (f"In group {group!r}, " if sample.by else "With this entry, ")
+                (f"In group {group!r}, " if data.by else "With this entry, ")
                 + f"{curve.explain(step, steps.time[step])}, so the curves are unreliable from "
                 "there on. Start later: keep the rows followed past a time by which more have "
                 "entered, and raise earlier entries to it."
@@ -105,12 +106,12 @@ class Curves:
     @property
     def groups(self) -> tuple[StatusValue, ...]:
         """The groups' labels. Without `by` there is one, "all"."""
-        return self._sample.groups
+        return self._data.groups
 
     @property
     def causes(self) -> tuple[StatusValue, ...]:
         """The values of `status` that are not censoring."""
-        return self._sample.causes
+        return self._data.causes
 
     def at(self, times: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
         """By `group`, `cause` and `time`: `estimate`, `se`, `lower`, `upper`, `at_risk`.
@@ -121,7 +122,7 @@ class Curves:
         """
         import pandas as pd
 
-        quantile, asked = normal_quantile(level), read_times(times, self._sample.in_days)
+        quantile, asked = normal_quantile(level), read_time_points(times, self._data.in_days)
         shape = len(self.groups), len(self.causes), len(asked)
         check_memory(8 * 8 * int(np.prod(shape)), "The table", "Ask for fewer times.")
         times = snap_times(asked, self._steps.distinct[1:])
@@ -151,16 +152,14 @@ class Curves:
     def _tests(self) -> pd.DataFrame:
         import pandas as pd
 
-        rows, causes = self._sample.rows, self.causes if len(self.groups) > 1 else ()
+        rows, causes = self._data.rows, self.causes if len(self.groups) > 1 else ()
         results = []
         if causes:
             steps, count = find_steps(rows, rows.center), len(self.groups)
             times = np.count_nonzero(steps.leaving(rows.status > 0)) + len(steps.segments.first)
             size = 8 * count * (13 * int(times) + 4 * count)
             check_memory(size, f"Gray's test of {count:,} groups", "Use fewer groups in by=.")
-            results = [
-                gray_test(rows, steps, self._sample.group, c + 1) for c in range(len(causes))
-            ]
+            results = [gray_test(rows, steps, self._data.group, c + 1) for c in range(len(causes))]
         table = pd.DataFrame(results, pd.Index(causes, name="cause"), GrayTest._fields)
         if len(doubtful := table.index[table["doubtful"].astype(bool)]):
             warn(
@@ -193,7 +192,7 @@ class Curves:
             times: Where the ticks and the numbers at risk stand. The plot ends at the last.
             level: Of the bands, or None for no bands.
         """
-        sample, steps = self._sample, self._steps
+        data, steps = self._data, self._steps
         chosen = list(range(len(self.causes)))
         if cause is not None and (chosen := text.positions([as_label(cause)], self.causes))[0] < 0:
             raise unknown("cause", cause, self.causes)
@@ -203,7 +202,7 @@ class Curves:
                 f"{figure.MOST_CURVES}. Merge groups, or draw the table that at() gives."
             )
         quantile = 0.0 if level is None else normal_quantile(level)
-        ticks = None if times is None else np.unique(read_times(times, sample.in_days))
+        ticks = None if times is None else np.unique(read_time_points(times, data.in_days))
         start, end = self._span()
         if ticks is not None:
             start, end = min(start, ticks[0]), ticks[-1] if ticks[-1] > start else end
@@ -216,28 +215,26 @@ class Curves:
             names = [self._cause_name(c) for c in shown]
             lines = [[self._line(c, g, end, quantile) for g in range(len(groups))] for c in shown]
             top = max(top, *(line.upper.max() for row in lines for line in row))
-            figure.draw_curves(panel, lines, names, groups, sample.by, level is not None)
+            figure.draw_curves(panel, lines, names, groups, data.by, level is not None)
             figure.draw_at_risk(panel, ticks, at_risk, groups)
             if len(groups) > 1:
                 p_values = self._tests["p"].to_numpy()[shown]
-                figure.note_tests(panel, names, p_values, bool(sample.rows.centers))
-            figure.label_time(panel, sample.time_name, start, end)
+                figure.note_tests(panel, names, p_values, bool(data.rows.centers))
+            figure.label_time(panel, data.time_name, start, end)
         panels[0].set_ylim(0, min(1.01, 1.3 * top) or 1)
         return panels[0]
 
     def __repr__(self) -> str:
-        sample, rows = self._sample, self._sample.rows
+        data, rows = self._data, self._data.rows
         title = f"Cumulative incidence in {rows.counts.sum():,.0f} patients"
-        title += f", by {sample.by}" * bool(sample.by) + ", weighted" * rows.is_weighted
-        title += f" ({sample.dropped:,} incomplete rows left out)" * bool(sample.dropped)
+        title += f", by {data.by}" * bool(data.by) + ", weighted" * rows.is_weighted
+        title += f" ({data.dropped:,} incomplete rows left out)" * bool(data.dropped)
         if len(self.groups) > _MOST_PRINTED:
             return f"{title}\n{len(self.groups):,} groups: see .at(times) and .tests"
         import pandas as pd
 
         width = len(self.causes) + 1
-        cells = np.bincount(
-            sample.group * width + rows.status, rows.counts, len(self.groups) * width
-        )
+        cells = np.bincount(data.group * width + rows.status, rows.counts, len(self.groups) * width)
         cells = cells.reshape(-1, width).astype(int)
         names = ["patients", "censored", *map(self._cause_name, range(width - 1))]
         table = pd.DataFrame(np.c_[cells.sum(axis=1), cells], self.groups, names)
@@ -254,7 +251,7 @@ class Curves:
         return cause if isinstance(cause, str) else f"cause {cause}"
 
     def _span(self) -> tuple[float, float]:
-        rows = self._sample.rows
+        rows = self._data.rows
         return max(float(rows.entry.min()), 0.0), float(rows.time.max())
 
     def _count_at_risk(self, times: np.ndarray) -> np.ndarray:

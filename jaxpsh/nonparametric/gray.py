@@ -19,8 +19,7 @@ import numpy as np
 
 from jaxpsh.nonparametric.aalen_johansen import incidence, tie_correction
 from jaxpsh.nonparametric.outcomes import Outcomes
-from jaxpsh.nonparametric.steps import Segments, Steps
-from jaxpsh.nonparametric.survival import ratio, survival
+from jaxpsh.nonparametric.survival import Segments, Steps, ratio, survival
 
 # The test is in doubt if so many centers drop patients, and keeping them would move the scores by
 # so many standard errors.

@@ -11,7 +11,9 @@ from jaxpsh.errors import InputError
 from jaxpsh.estimation import estimability
 from jaxpsh.estimation.plan import Plan
 from jaxpsh.inputs import Cohort
-from jaxpsh.metrics import accuracy, comparison, discrimination
+from jaxpsh.metrics import accuracy, discrimination
+from jaxpsh.metrics.horizon import Horizon
+from jaxpsh.metrics.reading import read_observed
 from jaxpsh.models import MODELS
 from jaxpsh.results import prediction
 from jaxpsh.results.record import FitRecord
@@ -78,7 +80,7 @@ class Forecast:
         """Over all pairs in every model, since each center's baseline is part of the prediction."""
         if not np.any((self.test.status == 1) & (self.test.time <= self.horizon)):
             raise InputError(f"No held-out row has the event of interest by {self.horizon:g}.")
-        return self._measure(comparison.auc, slice(-1, None))
+        return self._measure(_auc, slice(-1, None))
 
     @property
     def _times(self) -> np.ndarray:
@@ -142,3 +144,13 @@ def _outcomes(test: Cohort) -> dict[str, Any]:
         "entry": test.entry,
         "id": test.patient,
     }
+
+
+def _auc(cif: np.ndarray, times: np.ndarray, **outcomes: Any) -> float:
+    observed = read_observed({}, cause=1, **outcomes)
+    area = Horizon(observed.patients, observed.horizon(times)).auc(
+        *observed.at_horizon({"cif": cif})
+    )
+    if area.reason:
+        raise InputError(f"There is no AUC: {area.reason}. Choose another horizon.")
+    return area.estimate

@@ -70,8 +70,6 @@ def test_durations_are_days():
 
 def test_a_time_that_censoring_cannot_support_is_an_error():
     cif, time, status = np.full(4, 0.5), [1, 2, 3, 4], [1, 0, 2, 0]
-    with pytest.raises(InputError, match="censored at 4"):
-        metrics.brier(cif, [4], time, status)
     with pytest.raises(InputError, match="longest follow-up, 4"):
         metrics.brier(cif, [50], time, [0, 0, 2, 1])
     with pytest.raises(InputError, match=r"center 'a'.* censored at 2"):

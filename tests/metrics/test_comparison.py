@@ -6,7 +6,6 @@ import pytest
 from scipy.special import expit
 
 from jaxpsh import DataWarning, InputError, metrics
-from jaxpsh.metrics.comparison import auc
 from tests import reference
 from tests.metrics import brute
 
@@ -40,7 +39,6 @@ def test_weights_entry_and_centers(by_center, delayed):
     found = metrics.compare({"m": cif}, 11, s.time, s.status, center, **arguments).scores.iloc[0]
     assert found["auc"] == pytest.approx(brute.auc(cif, 11, *outcome))
     assert found["brier"] == pytest.approx(brute.brier(cif, 11, *outcome))
-    assert auc(cif, 11, s.time, s.status, center, **arguments) == found["auc"]
     observed = brute.brier(np.zeros(90), 11, *outcome)
     assert found["ipa"] == pytest.approx(1 - found["brier"] / (observed * (1 - observed)))
 
@@ -51,8 +49,8 @@ def test_errors_under_delayed_entry_are_the_jackknife(by_center):
     cif, outcome = expit(s.risk / 4), (s.time, s.status, s.center if by_center else None)
 
     def scores(weights):
-        found = auc(cif, 11, *outcome, weights=weights, entry=s.entry)
-        return np.r_[found, metrics.brier(cif, 11, *outcome, weights=weights, entry=s.entry)]
+        found = metrics.compare({"m": cif}, 11, *outcome, weights=weights, entry=s.entry)
+        return found.scores[["auc", "brier"]].to_numpy()[0]
 
     steps = 1e-6 * np.diag(s.weights)
     influence = [(scores(s.weights + h) - scores(s.weights - h)) / 2e-6 for h in steps]
@@ -83,8 +81,6 @@ def test_equal_models_and_a_time_before_the_first_event():
     assert "Differences" in repr(result)
     with pytest.warns(DataWarning, match="unit of times"):
         metrics.compare({"a": cif[:, 1]}, 0.5, s.time + 1, s.status)
-    with pytest.raises(InputError, match=r"no AUC at time 0\.5"):
-        auc(cif[:, 1], 0.5, s.time + 1, s.status)
 
 
 @pytest.mark.parametrize(
@@ -95,7 +91,7 @@ def test_equal_models_and_a_time_before_the_first_event():
         ({"a": np.zeros(4), "b": np.zeros(3)}, 2, r"predictions\['b'\] must have shape"),
         ({"a": np.full(4, 2)}, 2, r"predictions\['a'\] must lie between 0 and 1"),
         ({"a": np.zeros((4, 2))}, [2, 2], "must differ"),
-        ({"a": np.zeros(4)}, 4, "censored at 4"),
+        ({"a": np.zeros(4)}, 4.5, "longest follow-up, 4"),
         ({"a": pd.Series(np.zeros(4), [3, 2, 1, 0])}, 2, "index"),
     ],
 )

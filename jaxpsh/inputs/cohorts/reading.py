@@ -18,23 +18,21 @@ from jaxpsh.inputs.cohorts.new_rows import (
     offset_covariates,
     select,
 )
-from jaxpsh.inputs.cohorts.roles import CENSORING, Role, choose_rows, find_role, identifiers
+from jaxpsh.inputs.cohorts.roles import Role, choose_rows, find_role, identifiers
 from jaxpsh.inputs.cohorts.schema import Schema
 from jaxpsh.inputs.formulas import Multiplicity, encode, learn
 from jaxpsh.inputs.outcomes import (
     EVERY_CAUSE,
     NOT_CENSORED,
+    FollowUp,
     Patients,
-    follow_up,
     named_labels,
-    read_patients,
-    read_status,
+    read_outcomes,
     warn_if_split,
 )
 from jaxpsh.inputs.tables import (
     Column,
     Covariates,
-    Label,
     Matrix,
     SparseMatrix,
     Table,
@@ -42,9 +40,6 @@ from jaxpsh.inputs.tables import (
     check_aligned,
     factorize,
 )
-from jaxpsh.inputs.tables.spelling import warn_of_look_alikes
-
-_IN_WORDS = {"censoring_by": "a censoring group", "censoring_covariates": "a censoring covariate"}
 
 
 def read(
@@ -110,19 +105,9 @@ def read(
     suspects = [*main.covariates.suspects(), *(offsets.covariates.suspects() if offsets else ())]
     rows, dropped, absent = choose_rows(roles, suspects, n, missing == "drop")
     found = _take(roles, rows)
-    arrays, patients = _row_arrays(found)
-
-    counts = arrays.get("counts")
-    ends = counts if patients is None else patients.is_last * (1 if counts is None else counts)
-    outcome = read_status(found["status"][0], cause, censored, ends)
-    if patients is not None:
-        patients.check_events_last(outcome.codes)
-    codes = None
-    centers: list[Label] = []
-    if "center" in found:
-        codes, centers = found["center"][0].labels()
-        sizes = dict(zip(centers, np.bincount(codes, ends).tolist(), strict=True))
-        warn_of_look_alikes(found["center"][0].name, sizes)
+    follow_up = read_outcomes(found, cause, censored)
+    arrays, patients, outcome = _row_arrays(found, follow_up), follow_up.patients, follow_up.labels
+    codes, counts = follow_up.center, follow_up.counts
 
     multiplicity = Multiplicity(counts, None if patients is None else patients.previous)
     design, offset_encoding = main.learn(rows, multiplicity), None
@@ -141,7 +126,7 @@ def read(
     schema = Schema(
         names=tuple(design.names),
         terms=tuple(design.terms),
-        centers=tuple(centers),
+        centers=follow_up.centers,
         cause=outcome.cause,
         censored=outcome.censored[0] if outcome.censored else NOT_CENSORED,
         outcomes=outcome.outcomes,
@@ -149,7 +134,7 @@ def read(
         dropped=dropped,
         missing=absent,
         roles={role: roles[role].source for role in roles},
-        time_unit="days" if found["time"][0].kind == "duration" else None,
+        time_unit="days" if follow_up.in_days else None,
         encoding=design.encoding,
         varying=None if patients is None else _varying(design.X, design.names, patients),
         offset_varies=bool(moving) or None,
@@ -202,17 +187,17 @@ def reread(
     rows, dropped, absent = choose_rows(roles, suspects, n, schema.dropped > 0)
     found = _take(roles, rows)
     check_unit(schema, found["time"][0])
-    arrays, patients = _row_arrays(found, merge=bool(schema.ties_merged))
-    outcome = read_status(found["status"][0], schema.cause, schema.censored_labels, accepted=seen)
-    if patients is not None:
-        patients.check_events_last(outcome.codes)
+    follow_up = read_outcomes(
+        found, schema.cause, schema.censored_labels, accepted=seen, merge=bool(schema.ties_merged)
+    )
+    arrays = _row_arrays(found, follow_up)
     if offsets is not None and schema.offset_encoding is not None:
         known = encode(schema.offset_encoding, offsets.take(rows))
         arrays["offset"] = arrays.get("offset", 0) + known.sum(axis=1)
     return Cohort(
         replace(schema, rows=n, dropped=dropped, missing=absent),
         finish(schema, covariates.take(rows), table),
-        status=outcome.codes,
+        status=follow_up.status,
         index=np.arange(n) if rows is None else rows,
         center=match_centers(schema, found["center"][0]) if "center" in found else None,
         inner=None if table is None else inner_values(schema.encoding, covariates, rows),
@@ -230,24 +215,12 @@ def _take(roles: Mapping[str, Role], rows: np.ndarray | None) -> dict[str, list[
     return {role: [column.take(rows) for column in found.columns] for role, found in roles.items()}
 
 
-def _row_arrays(
-    found: Mapping[str, list[Column]], merge: bool = True
-) -> tuple[dict[str, Any], Patients | None]:
-    """The cohort's fields that need no schema, from complete columns, and whose rows they are."""
-    time, entry = follow_up(
-        found["time"][0], found["entry"][0] if "entry" in found else None, merge
-    )
-    arrays: dict[str, Any] = {"time": time, "entry": entry}
-    arrays |= {r: found[r][0].numbers() for r in ("weights", "counts", "offset") if r in found}
-    patients = None
-    if "id" in found:
-        patients = read_patients(found["id"][0], time, entry)
-        arrays["patient"] = patients.codes
-        for role in ("center", "weights", "counts", *CENSORING):
-            for column in found.get(role, ()):
-                patients.check_fixed(
-                    f"{column.name!r} ({_IN_WORDS.get(role, role)})", column.values
-                )
+def _row_arrays(found: Mapping[str, list[Column]], follow_up: FollowUp) -> dict[str, Any]:
+    """The cohort's fields that need no schema, from complete columns."""
+    time, patients = follow_up.time, follow_up.patients
+    arrays = {f: getattr(follow_up, f) for f in ("time", "entry", "weights", "counts", "patient")}
+    if "offset" in found:
+        arrays["offset"] = found["offset"][0].numbers()
     if "censoring_by" in found:
         group = np.zeros(len(time), np.intp)
         for column in found["censoring_by"]:
@@ -260,7 +233,7 @@ def _row_arrays(
         multiplicity = Multiplicity(previous=None if patients is None else patients.previous)
         design = learn(covariates, list(columns), multiplicity=multiplicity, screen=False)
         arrays["censoring_covariates"] = design.X
-    return arrays, patients
+    return arrays
 
 
 def _varying(X: Matrix, names: Sequence[str], patients: Patients) -> tuple[str, ...] | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxpsh.errors import InputError, listing
-from jaxpsh.inputs.outcomes.competing import MANY_CAUSES
+from jaxpsh.inputs.outcomes.status import MANY_CAUSES
 from jaxpsh.inputs.tables import Column, as_array, as_label, read_column, text
 
 # The names that say a column is the time, and those that say it is the status.

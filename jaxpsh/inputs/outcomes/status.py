@@ -1,25 +1,33 @@
-"""Which rows are censored, which have the cause of interest, and which have another."""
+"""Which rows are censored, which have the cause of interest, and which have another.
 
-from collections.abc import Collection, Iterable
+Every value that is neither the cause nor censoring is a competing event. That is a trap for values
+such as "unknown" or 99, so the end of this file looks for them.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
-from jaxpsh.inputs.outcomes.competing import MANY_CAUSES, warn_of_doubtful_causes
 from jaxpsh.inputs.tables import Column, Label, as_label, is_scalar, read_column, spelling, text
 
 # Stands for censored=None in a schema. Blank text is missing, so no row can have this label.
 NOT_CENSORED = ""
-# As cause=: each value that is not censoring will be the cause in its turn. The first is for now.
+# Pass this as the cause where all causes are of interest. Code 1 then goes to the first of them.
 EVERY_CAUSE: Any = "\0every cause"
+MANY_CAUSES = 20  # a column with more values than this is hardly a status
 
 
 class Status(NamedTuple):
-    """(n,) codes 0, 1 and 2, with the labels as the data spell them and the patients with each.
+    """A status column, with its labels as the data spell them.
 
-    Of the `censored` labels, those that occur come first. `outcome` is each row's position in
-    `outcomes`.
+    Attributes:
+        codes: (n,) 0 for censored, 1 for the cause of interest, 2 for any other.
+        censored: The labels that mean censored, starting with those that occur.
+        outcomes: Each label that occurs, with its number of patients.
+        outcome: (n,) positions in `outcomes`.
     """
 
     codes: np.ndarray
@@ -40,36 +48,38 @@ def read_status(
     censored: Any,
     counts: np.ndarray | None = None,
     accepted: Collection[Label] | None = None,
+    to_fit: bool = True,
 ) -> Status:
     """Sort a status column into censored, the cause of interest and competing causes.
 
     Args:
         counts: (n,) how many patients each row ends.
-        accepted: The labels that a fit has already seen, and commented on if need be.
+        accepted: The labels that a fit has already seen. They get no second warning.
+        to_fit: Whether a model is to be fitted. A test set, unlike training data, need not have an
+            event of interest, and observed curves may have any number of causes.
     """
     if not is_scalar(cause):
         raise InputError(f"cause= takes one value, not {cause!r}. Merge them in status.")
     cause, wanted = as_label(cause), _censored_labels(censored)
     name = "status" if column.name == "status" else f"status ({column.name!r})"
     if every := cause == EVERY_CAUSE:
-        codes, labels, cause = _first_cause(column, name, wanted)
+        codes, labels, cause = _first_cause(column, name, wanted, to_fit)
     else:
         codes, labels = _status_labels(column, cause, wanted)
     event, *found = text.positions([cause, *wanted], labels)
     if event < 0:
-        raise InputError(
-            f"{name} has no rows equal to cause={cause!r}, so there are no events; its values "
-            f"are {listing(labels)}. Pass cause= and censored=."
-        )
-    if event in found:
+        _report_no_event(name, cause, labels, [*column.levels, *(accepted or ())], to_fit)
+    if event in found if event >= 0 else cause in wanted:
         raise InputError(f"cause={cause!r} and censored={censored!r} must be different values.")
+    cause = labels[event] if event >= 0 else cause
     present = [j for j in dict.fromkeys(found) if j >= 0]
     absent = [label for label, j in zip(wanted, found, strict=True) if j < 0]
-    meaning = np.full(len(labels), 2)
-    meaning[event], meaning[present] = 1, 0
+    meaning = np.where(np.arange(len(labels)) == event, 1, 2)
+    meaning[present] = 0
     competing = [label for label, code in zip(labels, meaning, strict=True) if code == 2]
 
-    # A value that the column declares, or that the fit did without, is no slip of the user's.
+    # A censoring value without rows is suspect, unless it is a declared level of a category, or
+    # the training data had no such rows either.
     declared = text.positions(absent, column.levels)
     unexpected = [
         label
@@ -84,19 +94,19 @@ def read_status(
     patients = dict(zip(labels, map(int, np.bincount(codes, counts).tolist()), strict=True))
     spelt = (*(labels[j] for j in present), *absent)
     if every:
-        causes = [labels[event], *competing]
-        warn_of_doubtful_causes(name, causes, patients, spelt, causes)
+        causes = [cause, *competing]
+        _warn_of_doubtful_causes(name, causes, patients, spelt, causes)
     elif new := [label for label in competing if label not in (accepted or ())]:
-        warn_of_doubtful_causes(name, new, patients, spelt, [labels[event]])
-    return Status(meaning[codes], labels[event], spelt, tuple(patients.items()), codes)
+        _warn_of_doubtful_causes(name, new, patients, spelt, [cause])
+    return Status(meaning[codes], cause, spelt, tuple(patients.items()), codes)
 
 
 def _first_cause(
-    column: Column, name: str, censored: list[Label]
+    column: Column, name: str, censored: list[Label], to_fit: bool
 ) -> tuple[np.ndarray, list[Label], Label]:
     """As `_status_labels`, with the first label that is not censoring."""
-    # With no cause to go by, the censoring value tells whether codes are numbers.
-    by_number = any(not isinstance(label, str) for label in censored)
+    # No cause was named, so only the censoring value tells whether the codes should be numbers.
+    by_number = to_fit and any(not isinstance(label, str) for label in censored)
     codes, labels = _status_labels(column, 1 if by_number else "1", censored)
     taken = text.positions(censored, labels)
     causes = [label for j, label in enumerate(labels) if j not in taken]
@@ -105,7 +115,7 @@ def _first_cause(
             f"{name} has only {listing(labels)}, which is censored=, so there are no events. "
             "Check status and censored=."
         )
-    if len(causes) > MANY_CAUSES:
+    if to_fit and len(causes) > MANY_CAUSES:
         raise InputError(
             f"{name} has {len(causes):,} causes, such as {listing(causes, 3)}, and at most "
             f"{MANY_CAUSES} get a model each. Check the column, or merge some of them."
@@ -125,6 +135,22 @@ def _censored_labels(censored: Any) -> list[Label]:
             "If a missing status means censored, fill it in."
         )
     return [label for label in dict.fromkeys(map(as_label, values)) if label != NOT_CENSORED]
+
+
+def _report_no_event(
+    name: str, cause: Label, labels: list[Label], known: list[Label], to_fit: bool
+) -> None:
+    """A test set may lack the cause. Unless it is a `known` label, it may also be a mistake."""
+    if not to_fit and text.positions([cause], known)[0] >= 0:
+        return
+    problem = (
+        f"{name} has no rows equal to cause={cause!r}, so there are no events; its values are "
+        f"{listing(labels)}."
+    )
+    same_kind = any(isinstance(label, str) == isinstance(cause, str) for label in labels)
+    if to_fit or not same_kind or any(spelling.is_alike(cause, label) for label in labels):
+        raise InputError(f"{problem} Pass cause= and censored=.")
+    warn(f"{problem} If that is not what you meant, pass cause=.")
 
 
 def _report_no_censoring(name: str, wanted: list[Label], labels: list[Label]) -> None:
@@ -149,7 +175,7 @@ def _refuse_near_misses(name: str, absent: Iterable[Label], competing: list[Labe
 def _status_labels(
     column: Column, cause: Label, censored: list[Label]
 ) -> tuple[np.ndarray, list[Label]]:
-    """Among numeric codes, a stray word or a "1.0" must not become a competing cause."""
+    """(n,) codes and their labels. Among numbers, "1.0" is 1 and a stray word is an error."""
     if column.is_coded and text.plain_number(cause) is not None:
         codes, used = column.used()
         named = [v for v in map(str, used) if text.trim(v) in censored and not text.is_number(v)]
@@ -169,3 +195,71 @@ def _status_labels(
             f"{listing(fractions or labels, 3)}. The order of the arguments is time, then status."
         )
     return codes, labels
+
+
+# Each matches a whole label: "death of unknown cause" and "graft lost" are events.
+_NO_EVENT = re.compile(
+    r"(status |outcome |patient )?("
+    r"unk|unkn|unknown|uk|nk|dk|na|nan|null|none|nil|blank|missing( data| value)?|no (data|info\w*)"
+    r"|not? (known|available|applicable|recorded|reported|stated|specified|assessed|evaluable)"
+    r"|not (documented|evaluated|collected|determined)|no record|indeterminate"
+    r"|(don ?t|do not) know|unclear|undetermined|unspecified|unavailable|pending|tbd|refused"
+    r"|n [adk]|no follow ?up|left (the )?study|opt(ed)? out"
+    r"|lost|((lost|loss)( to| of| in)? ?(follow ?up|fu|f u|contact)|ltfu?|lfu)( .*)?"
+    r"|(consent )?(withdrawn|withdrew|withdrawal)( of)?( consent| from study)?|drop(ped)? ?out"
+    r"|(withdrawn|withdrawal) by \w+( \w+)?|moved( away| abroad)?|emigrated|emigration"
+    r"|transferred out|(end of|completed) (study|follow ?up)|study (end|ended|closed|closure)"
+    r"|(still )?(alive|living)"
+    r"( (and well|in remission|with (no |disease)|without|no |at last|at end).*)?"
+    r"|no (events?|relapse|recurrence)|event free|ongoing|(\w+ )?cens(or(ed|ing)?)?( .*)?"
+    r")( status| outcome)?|"
+)
+_MISSING_CODE = re.compile(r"-\d+|9+[6-9]|77+|88+|666+|255")
+
+
+def _warn_of_doubtful_causes(
+    name: str,
+    competing: Sequence[Label],
+    patients: Mapping[Label, int],
+    censored: Sequence[Label],
+    causes: Sequence[Label],
+) -> None:
+    """Warn of `competing` values that look like no event, or like a misspelling of another."""
+    if len(patients) > MANY_CAUSES:
+        warn(
+            f"{name} has {len(patients):,} different values, and all but cause= and censored= "
+            "compete. Check that it is the status column; if so, merge the competing causes."
+        )
+        competing = [label for label in competing if isinstance(label, str)]
+    if doubtful := [label for label in competing if _is_no_event(label, list(patients))]:
+        warn(
+            f"{name} has {listing(doubtful)}, taken as a competing event, after which the cause "
+            "of interest cannot happen. If follow-up just ended, list it in censored=, as in "
+            f"censored={[*censored, *doubtful[:10]]!r}. If the outcome is not known, make it a "
+            "missing value. If it is an event, give it another label or code."
+        )
+    for meant in (*causes, *censored):
+        rare = (label for label in competing if 10 * patients[label] <= patients.get(meant, 0))
+        if typos := [label for label in rare if spelling.is_typo(label, meant)]:
+            warn(
+                f"{name} has {listing(typos)}, taken as a competing cause. If it is a misspelling "
+                f"of {meant!r}, correct it."
+            )
+
+
+def _is_no_event(label: Label, labels: Sequence[Label]) -> bool:
+    if (code := text.plain_number(label)) is None:
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(label)).casefold()  # "LostToFollowUp"
+        either = re.split(r"[/,;]| or ", words)  # "unknown/missing"
+        return any(map(_says_no_event, (str(label).casefold(), words))) or all(
+            map(_says_no_event, either)
+        )
+    codes = {text.plain_number(other) for other in labels}
+    if code == 9:
+        return not codes & {6, 7, 8, 10}
+    return bool(_MISSING_CODE.fullmatch(f"{code:.0f}"))
+
+
+def _says_no_event(words: str) -> bool:
+    # A value label from Stata or SPSS may start with its code, as in "9. Unknown".
+    return bool(_NO_EVENT.fullmatch(" ".join(re.findall(r"[^\W\d_]+", words))))

@@ -34,7 +34,7 @@ def merge_ties(
     position = np.searchsorted(values, time)
     votes = np.where(values == 0, np.inf, np.bincount(position, minlength=len(values)))
     commonest = values[np.lexsort((-votes, group))[first]]
-    # A long chain of small steps is a run of real times.
+    # Many small gaps in a row can add up to more than rounding. Those times are left apart.
     narrow = np.maximum.reduceat(values, first) - values[first] <= 2 * tolerance
     merged = np.where(narrow[group], commonest[group], values)
     return merged[position], None if entry is None else merged[np.searchsorted(values, entry)]
@@ -62,7 +62,7 @@ def snap_times(times: np.ndarray, known: np.ndarray) -> np.ndarray:
 
 
 def near_misses(known: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """A mask of positive, unsorted `known`. `snap_times` moves no time to any of the others."""
+    """Which of `known`, positive and in any order, `snap_times` might move one of `times` to."""
     if not len(known):
         return np.zeros(0, bool)
     times, last = np.sort(times), float(known.max())
@@ -124,11 +124,11 @@ def _tolerance(distinct: np.ndarray, precision: type[np.floating]) -> float:
 
 
 def _widest_rounding_gap(gaps: np.ndarray, tolerance: float) -> float:
-    """The last of the sorted gaps before a jump, or 0 if there is no jump within `tolerance`.
+    """The widest gap between times that is due to rounding, or 0 if none is.
 
-    Rounding leaves a heap of tiny gaps far below the real ones, whereas the gaps of continuous
-    times shade into each other however small they get. There the k-th smallest is under 1/r of
-    the next with probability r⁻ᵏ. The jump may pass over a few gaps, which are small by chance.
+    Sorted by size, rounding errors are a cluster of tiny gaps, followed by a jump to the real ones.
+    Continuous times have tiny gaps too, but no jump: their k-th smallest gap is under 1/r of the
+    next with probability r⁻ᵏ. A few real gaps are small by chance, so the jump may skip a tenth.
     """
     small = np.count_nonzero(gaps <= tolerance)
     if not small:

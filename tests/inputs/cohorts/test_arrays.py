@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from jaxpsh import DataWarning, InputError, inputs
+from jaxpsh.inputs.outcomes import read_arrays
 
 X = np.arange(12.0).reshape(6, 2)
 TIME = np.array([5.0, 0, 3, 3, 8, 1])
@@ -122,17 +123,16 @@ def test_censoring_arrays():
 
 
 def test_outcome_and_numbers_for_metrics():
-    time, status, center = inputs.read_outcome(
-        TIME.astype("m8[D]"), STATUS, list("bbaacc"), cause=2
-    )
+    found = read_arrays(time=TIME.astype("m8[D]"), status=STATUS, center=list("bbaacc"), cause=2)
+    time, status, center = found.time, found.status, found.center
     assert_array_equal([time, status, center], [TIME, [2, 0, 1, 2, 2, 0], [1, 1, 0, 0, 2, 2]])
     assert_array_equal(inputs.read_numbers(X.tolist(), "cif"), X)
     with pytest.raises(InputError, match="'risk' is missing in 1 row"):
         inputs.read_numbers(pd.Series([1, None], dtype="Int64"), "risk")
     with pytest.raises(InputError, match="index"):
-        inputs.read_outcome(pd.Series(TIME), pd.Series(STATUS)[::-1])
+        read_arrays(time=pd.Series(TIME), status=pd.Series(STATUS)[::-1])
     with pytest.raises(InputError, match="status has 5 rows"):
-        inputs.read_outcome(TIME, STATUS[:5])
+        read_arrays(time=TIME, status=STATUS[:5])
 
 
 def test_no_temporary_the_size_of_x():

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxpsh import DataWarning, InputError, cumulative_incidence, inputs
+from jaxpsh.inputs.outcomes import read_arrays
 
 ROWS = {"entry": "start", "id": "who"}
 
@@ -81,11 +82,11 @@ def test_an_incomplete_row_drops_its_patient(data, read):
 
 
 def test_plain_arrays():
-    time, entry = inputs.read_follow_up([0.9, 0.1 + 0.2, 0.5], [0.3, 0, 0])
-    patients = inputs.read_id(["a", "a", "b"], time, np.array([1, 0, 2]), entry)
+    rows = {"time": [0.9, 0.1 + 0.2, 0.5], "entry": [0.3, 0, 0], "status": [1, 0, 2]}
+    patients = read_arrays(id=["a", "a", "b"], **rows).patients
     assert_array_equal(patients.is_last, [True, False, True])
     with pytest.raises(InputError, match="Patient 'a' has more than one value of weights"):
-        inputs.read_id(["a", "a", "b"], time, np.array([1, 0, 2]), entry, weights=[1, 2, 1])
+        read_arrays(id=["a", "a", "b"], weights=[1, 2, 1], **rows)
 
 
 @pytest.mark.parametrize("grid", [1, 90])

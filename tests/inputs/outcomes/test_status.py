@@ -4,10 +4,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxpsh import DataWarning, InputError, inputs
+from jaxpsh.inputs.outcomes import read_arrays
 
 
 def codes(status, **arguments):
-    return inputs.read_outcome(np.ones(len(status)), status, **arguments)[1]
+    return read_arrays(time=np.ones(len(status)), status=status, **arguments).status
 
 
 def test_censored_takes_a_list(data, read):

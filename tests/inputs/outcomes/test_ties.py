@@ -5,6 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxpsh import InputError, inputs
+from jaxpsh.inputs.outcomes import read_arrays
+
+
+def follow_up(time, entry=None):
+    return read_arrays(time=time, status=np.ones(len(time)), entry=entry, censored=None)[:2]
 
 
 def ranks(*columns):
@@ -25,22 +30,22 @@ def test_differences_are_tied_as_the_true_times_are(data, read, step, origin, ki
     cohort = read(data.assign(days=time), "age", entry=entry, id=data.index)
     assert_array_equal(ranks(cohort.time, cohort.entry), ranks(steps, before))
     assert_allclose(cohort.time, steps * step * unit, atol=1e-5)
-    assert_array_equal(ranks(inputs.read_outcome(time, data.fab)[0]), ranks(steps))
+    assert_array_equal(ranks(follow_up(time)[0]), ranks(steps))
     assert_array_equal(inputs.snap_times(steps * step * unit, np.unique(cohort.time)), cohort.time)
 
 
 def test_a_residue_is_zero_and_entry_is_compared_after_merging():
-    time, entry = inputs.read_follow_up([1e-15, -1e-15, 2, 3], [0, 0, -4e-16, 2e-15])
+    time, entry = follow_up([1e-15, -1e-15, 2, 3], [0, 0, -4e-16, 2e-15])
     assert_array_equal([time, entry], [[0, 0, 2, 3], [0, 0, 0, 0]])
     with pytest.raises(InputError, match="at or after the end"):
-        inputs.read_follow_up([0.1 + 0.2, 1], [0.3, 0])
+        follow_up([0.1 + 0.2, 1], [0.3, 0])
     with pytest.raises(InputError, match="negative"):
-        inputs.read_follow_up([-1e-6, 1, 2])
+        follow_up([-1e-6, 1, 2])
 
 
 def test_a_float32_column_meets_a_float64_one():
     exact = np.arange(1, 30) / 10
-    time, entry = inputs.read_follow_up(exact[1:].astype(np.float32), exact[:-1])
+    time, entry = follow_up(exact[1:].astype(np.float32), exact[:-1])
     assert_array_equal(entry[1:], time[:-1])
     assert_array_equal(inputs.snap_times(exact[1:], time), time)
     assert_array_equal(inputs.snap_times(exact.astype(np.float32), exact), exact)

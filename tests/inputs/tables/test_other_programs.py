@@ -8,7 +8,8 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxpsh import DataWarning, InputError, inputs
+from jaxpsh import DataWarning, InputError
+from jaxpsh.inputs.outcomes import read_arrays
 
 SAS_ZERO = 5.397605346934028e-79
 
@@ -63,4 +64,4 @@ def test_the_zero_of_a_sas_transport_file(data, read):
     assert found.schema == expected.schema
     for field in ("X", "status", "center", "entry", "counts"):
         assert_array_equal(getattr(found, field), getattr(expected, field))
-    assert_array_equal(inputs.read_outcome([1, 2], [1, SAS_ZERO])[1], [1, 0])
+    assert_array_equal(read_arrays(time=[1, 2], status=[1, SAS_ZERO]).status, [1, 0])

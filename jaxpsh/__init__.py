@@ -7,6 +7,8 @@ from jaxpsh.causes import cause_specific
 from jaxpsh.criteria import AIC, BIC, CV
 from jaxpsh.errors import ConvergenceWarning, DataWarning, InputError
 from jaxpsh.fitting import fit
+from jaxpsh.imputing import impute
+from jaxpsh.inputs.imputations import Imputations
 from jaxpsh.kdgfi import kdgfi
 from jaxpsh.loading import load
 from jaxpsh.nonparametric.curves import cumulative_incidence
@@ -26,6 +28,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "Grid",
+    "Imputations",
     "InputError",
     "KaplanMeier",
     "Options",
@@ -35,6 +38,7 @@ __all__ = [
     "datasets",
     "enable_cache",
     "fit",
+    "impute",
     "kdgfi",
     "load",
     "metrics",

@@ -22,9 +22,12 @@ from jaxpsh.arguments import (
     Variance,
 )
 from jaxpsh.criteria import Criterion, read_criterion
+from jaxpsh.errors import InputError
 from jaxpsh.estimation.distributed import read_together
 from jaxpsh.estimation.plan import Plan, make_plan
 from jaxpsh.inputs import Cohort, check_aligned
+from jaxpsh.inputs.imputations import Imputations
+from jaxpsh.inputs.incomplete import Incomplete, find_variables, with_placeholders
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options, censoring_roles
 from jaxpsh.penalties import Penalty
 
@@ -88,6 +91,19 @@ def read_request(
         return cohort, plan
 
     return read_together(read) if getattr(given["options"], "distributed", False) else read()
+
+
+def read_incomplete(
+    X: Data, time: PerRow, status: PerRow, center: PerRowColumns | None, given: FitArguments
+) -> tuple[Incomplete, Plan]:
+    """As `read_request`, with placeholders for the missing covariates."""
+    if isinstance(X, Imputations):
+        raise InputError("These tables are already imputed. Pass the original table.")
+    others = given["weights"], given["counts"], given["entry"], given["id"], given["offset"]
+    roles = time, status, center, *others, *censoring_roles(given["censoring"]).values()
+    table = with_placeholders(X, roles)
+    cohort, plan = read_request(table.filled, time, status, center, given | {"missing": "raise"})
+    return find_variables(cohort, table), plan
 
 
 def plan_for(cohort: Cohort, given: FitArguments) -> Plan:

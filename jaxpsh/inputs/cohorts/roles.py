@@ -161,7 +161,8 @@ def choose_rows(
             counts[column.name] = int(count)
             kept &= ~mask
     if counts and not (drop and kept.any()):
-        raise _missing_error(counts, wanted & ~kept, int(wanted.sum()))
+        known = [column.name for role in roles.values() for column in role.columns]
+        raise _missing_error(counts, wanted & ~kept, int(wanted.sum()), known)
     if id is not None and not kept.all():
         kept = _whole_patients(id, wanted, kept)
     dropped = int(np.count_nonzero(wanted & ~kept)) if counts else 0
@@ -185,16 +186,23 @@ def _whole_patients(id: Column, wanted: np.ndarray, kept: np.ndarray) -> np.ndar
     return whole
 
 
-def _missing_error(counts: Mapping[str, int], incomplete: np.ndarray, rows: int) -> InputError:
+def _missing_error(
+    counts: Mapping[str, int], incomplete: np.ndarray, rows: int, never_imputed: list[str]
+) -> InputError:
     each = [f"{name!r} ({count:,})" for name, count in counts.items()]
     shown = ", ".join(each[:50]) + (f" and {len(each) - 50:,} more" if len(each) > 50 else "")
-    advice = "Pass missing='drop' to leave those rows out, or fill the values in."
+    advice = "Pass missing='impute' (see jaxpsh.impute), or missing='drop' to leave those rows out."
+    if names := [name for name in counts if name in never_imputed]:
+        advice = (
+            f"Only covariates can be imputed, and never {listing(names)}. Fill the values in, "
+            "remove those rows, or pass missing='drop' to leave out every incomplete row."
+        )
     if empty := [name for name, count in counts.items() if count == rows]:
         advice = f"{listing(empty)} is empty: drop it, or list the covariates in formula=."
     elif len(counts) > 3 and set(counts.values()) == {int(incomplete.sum())}:
         advice = f"If these are blank lines of a file, remove them. {advice}"
-    elif incomplete.sum() == rows:
-        advice = "No row is complete: fill the values in, or use fewer covariates."
+    elif incomplete.sum() == rows and not names:
+        advice = "No row is complete: pass missing='impute', or use fewer covariates."
     return InputError(
         f"Values are missing (NaN, null, blank or text such as 'NA') in {where(incomplete)} of "
         f"{rows:,}, the first at position {incomplete.argmax():,}: {shown}. {advice}"

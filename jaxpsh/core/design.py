@@ -10,11 +10,10 @@ from jax import Array, lax
 from jaxpsh.core.arrays import Tree, dot, gram, map_blocks, written_out
 from jaxpsh.core.likelihood import (
     likelihoods,
-    log_denominators,
     partial_likelihood,
     risk_set_mean,
 )
-from jaxpsh.core.risk_set import Layout, Moderate, RiskSets, weigh
+from jaxpsh.core.risk_set import Moderate, RiskSets
 
 
 class Derivatives(NamedTuple):
@@ -113,20 +112,9 @@ class Design(NamedTuple):
         total = self.total(at_node)
         return total._replace(information=(total.information + total.information.T) / 2)
 
-    def log_denominators(self, coef: Array) -> Array:
-        """(T,) the log of each event time's denominator, from which the baseline follows."""
-        return self.total(
-            lambda f, sets, share: share * log_denominators(self.predictor(coef * f), sets)
-        )
-
     def moderate(self) -> Self:
         """The design for coefficients that are known to keep |η| below `MODERATE`."""
         return self._replace(sets=self.sets._replace(moderate=Moderate()))
-
-    def reweighed(self, layout: Layout, weight: Array) -> Self:
-        """The design under other case weights, with the sandwich's derivative in them."""
-        sets = weigh(layout, weight, for_sandwich=True)
-        return self._replace(sets=sets._replace(moderate=self.sets.moderate))
 
     def take(self, columns: Array) -> Self:
         """The design of some columns. An index past the last one gives a column of zeros."""

@@ -71,6 +71,8 @@ class RiskSets(NamedTuple):
     decay: Array  # (T, m) each curve's value at a bin over that at the bin before
     is_last: Array | None  # (n,) whether a row is its patient's last, if some are not
     moderate: Moderate | None = None
+    time: Array | None = None  # (n,) for `cumulative_incidence`, if these sets give one
+    stratum: Array | None = None  # (n,) likewise the centers, if each has its own baseline
 
     @property
     def patients(self) -> Array:
@@ -125,7 +127,12 @@ def risk_sets(
     columns[1] = status_under(jnp, hazard, columns[1])
     dtype = working_dtype(rows[0], 0 if weight is None else weight)
     weight = jnp.ones(len(rows[0]), dtype) if weight is None else weight.astype(dtype)
-    return _build(CENTER_ROLES[model], columns, weight)
+    sets = _build(CENTER_ROLES[model], columns, weight)
+    if hazard == "cause_specific":
+        return sets
+    return sets._replace(
+        time=given[0], stratum=given[2] if CENTER_ROLES[model].stratified else None
+    )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -67,12 +67,12 @@ def _assemble(
 ) -> Problem:
     options, effects = plan.options, plan.time_effects
     devices, weight = sharding.resolve(options.devices), _case_weights(cohort, options)
-    layout = _lay_out(cohort, plan)
+    layout = lay_out_cohort(cohort, plan)
     event_rows = np.asarray(layout.events.row[1:])
     if shape is None:
         rows, *bins = gather(options, bucket(layout, len(plan.names))).max(axis=0).tolist()
         shape = Shape(rows + -rows % max(len(devices), 1), *bins)
-    layout = _with_censoring_curves(pad_layout(layout, shape), cohort, options, cox)
+    layout = with_censoring_curves(pad_layout(layout, shape), cohort, options, cox)
     layout = sharding.place_layout(layout, devices)
 
     def by_rows(values: np.ndarray) -> Any:
@@ -128,7 +128,7 @@ def _case_weights(cohort: Cohort, options: Options) -> np.ndarray:
     return weight / total * patients
 
 
-def _lay_out(cohort: Cohort, plan: Plan) -> Layout:
+def lay_out_cohort(cohort: Cohort, plan: Plan) -> Layout:
     center = cohort.center
     if center is not None:  # NumPy sorts 16-bit integers by radix
         center = center.astype(np.min_scalar_type(int(center.max())))
@@ -139,7 +139,7 @@ def _lay_out(cohort: Cohort, plan: Plan) -> Layout:
     return lay_out_patients(*rows, cohort.first_entry, cohort.is_last)
 
 
-def _with_censoring_curves(
+def with_censoring_curves(
     layout: Layout, cohort: Cohort, options: Options, cox: CensoringModel | None
 ) -> Layout:
     """A padded layout with the Cox model of censoring, or with each row's Kaplan-Meier group."""

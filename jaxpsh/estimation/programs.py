@@ -5,22 +5,18 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core import design, variance
+from jaxpsh.core import design
 from jaxpsh.core import paths as window
 from jaxpsh.core import risk_set as sets
 from jaxpsh.core.design import Derivatives, Design, Objective
 from jaxpsh.penalties import Penalty
 from jaxpsh.runtime.compiling import program
-from jaxpsh.runtime.padding import SMALL_COLUMN, SMALL_TABLE
+from jaxpsh.runtime.padding import SMALL_COLUMN
 
 weigh = program(sets.weigh, small=SMALL_COLUMN)
 take = program(Design.take)
-log_denominators = program(Design.log_denominators, small=SMALL_TABLE)
 advance = program(window.advance, hot=True, large=2**22)
 residuals = program(design.residuals, hot=True)
-score_covariance = program(
-    variance.score_covariance, static=("units", "lean"), hot=True, small=SMALL_TABLE
-)
 
 
 @partial(program, hot=True)

@@ -10,15 +10,15 @@ from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.plan import Plan
 from jaxpsh.estimation.problem import Prior, Problem
 from jaxpsh.estimation.solver import Solver
-from jaxpsh.frailty import intervals, limits
+from jaxpsh.frailty import limits
 from jaxpsh.frailty.profile import CenterEffects, Profile
 from jaxpsh.frailty.solver import FrailtySolver
-from jaxpsh.inference import covariance, precompiling, scores
+from jaxpsh.frailty.uncertainty import FrailtyErrors
+from jaxpsh.inference import precompiling
 from jaxpsh.inference.model import Model
-from jaxpsh.inference.shares import Shares
 from jaxpsh.inputs import Cohort
 from jaxpsh.options import Options
-from jaxpsh.records import Baseline, BaselineVariance, Frailty
+from jaxpsh.records import Frailty
 from jaxpsh.runtime.padding import Shape, pad
 
 
@@ -50,16 +50,8 @@ class FrailtyModel(Model):
         profiled, conditional = _profiled(problem, coef, effects), _given(problem, effects)
         return Estimate(profiled, conditional, coef, path.shrinkage[row], effects)
 
-    def covariance(self, point: Estimate) -> covariance.Covariance:
-        return covariance.inverse_information(point)
-
-    def variance(self, shares: Shares, columns: np.ndarray) -> scores.Variance:
-        return lambda inverse, among: inverse
-
-    def baseline_variance(
-        self, point: Estimate, baseline: Baseline, times: np.ndarray | None
-    ) -> BaselineVariance:
-        return intervals.baseline_variance(point, baseline, times)
+    def errors(self, point: Estimate, covariance: np.ndarray) -> FrailtyErrors:
+        return FrailtyErrors(point, covariance)
 
     def partial_likelihoods(self, problem: Problem, path: SolvedPath) -> np.ndarray:
         """l(β, v), without the density of v. Held-out rows get their center's fitted effect."""

@@ -15,12 +15,13 @@ from jaxpsh.estimation.plan import Plan
 from jaxpsh.estimation.problem import MOST_COLUMNS, Problem
 from jaxpsh.estimation.solver import Solver
 from jaxpsh.estimation.working_set import dense_or_working_set
-from jaxpsh.inference import baseline_variance, covariance, precompiling, scores
-from jaxpsh.inference.shares import Shares
+from jaxpsh.inference import precompiling
+from jaxpsh.inference.delta_method import Errors, ModelErrors
+from jaxpsh.inference.variance import rests_on_model
 from jaxpsh.inputs import Cohort
 from jaxpsh.options import Options
 from jaxpsh.penalties import AdaptiveLasso
-from jaxpsh.records import Baseline, BaselineVariance, Frailty
+from jaxpsh.records import Frailty
 from jaxpsh.runtime.padding import Shape
 
 
@@ -84,19 +85,9 @@ class Model:
         """One λ of the path, ready for inference."""
         return Estimate(problem, problem, path.coef[row], path.shrinkage[row])
 
-    def covariance(self, point: Estimate) -> covariance.Covariance:
-        corrected = point.problem.plan.variance == "corrected"
-        return scores.corrected(point) if corrected else covariance.sandwich(point)
-
-    def variance(self, shares: Shares, columns: np.ndarray) -> scores.Variance:
-        """What gives the covariance of an unpenalized Newton step among `columns`."""
-        return scores.UnitScores(shares, columns).covariance
-
-    def baseline_variance(
-        self, point: Estimate, baseline: Baseline, times: np.ndarray | None
-    ) -> BaselineVariance:
-        """What intervals for the incidence need, at `times` or at every time."""
-        return baseline_variance.robust(point, baseline, times)
+    def errors(self, point: Estimate, covariance: np.ndarray) -> Errors:
+        """What gives the errors of predictions, given the covariance of the selected β."""
+        return (ModelErrors if rests_on_model(point.problem) else Errors)(point, covariance)
 
     def partial_likelihoods(self, problem: Problem, path: SolvedPath) -> np.ndarray:
         """(L,) the log partial likelihood of any rows, at estimates on their scale."""

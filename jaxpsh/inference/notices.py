@@ -7,8 +7,8 @@ import numpy as np
 from jaxpsh.errors import ConvergenceWarning, listing, warn
 from jaxpsh.estimation.estimates import SolvedPath
 from jaxpsh.estimation.problem import Problem
-from jaxpsh.inference.covariance import Uncertainty
 from jaxpsh.inference.support import least_centers, levels_without_events
+from jaxpsh.inference.variance import Uncertainty
 
 
 def about_left_out(names: tuple[str, ...], left_out: dict[int, str]) -> None:

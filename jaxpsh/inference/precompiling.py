@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.problem import Problem
-from jaxpsh.inference.covariance import score_covariance_arguments
+from jaxpsh.inference.risk_sets import log_jumps
+from jaxpsh.inference.variance import score_covariance_call
 from jaxpsh.runtime.settings import own_settings, setting
 
 Part = Callable[[Problem], None]
@@ -43,11 +44,10 @@ def compiling_ahead(problem: Problem, parts: Sequence[Part]) -> Iterator[None]:
 
 def likelihood(problem: Problem) -> None:
     zero = problem.cast(np.zeros(problem.width))
-    design = problem.design_for(zero)
-    programs.derivatives.compile(design, zero)
-    programs.log_denominators.compile(design, zero)
+    programs.derivatives.compile(problem.design_for(zero), zero)
+    log_jumps.compile(problem.cast(np.zeros(problem.shape.rows)), problem.design.sets)
 
 
 def sandwich(problem: Problem) -> None:
-    arguments = score_covariance_arguments(problem, np.zeros(problem.width), np.arange(1))
-    programs.score_covariance.compile(*arguments)
+    function, arguments = score_covariance_call(problem, np.zeros(problem.width), np.arange(1))
+    function.compile(*arguments)

@@ -8,9 +8,8 @@ import numpy as np
 
 from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.problem import Problem
-from jaxpsh.inference import notices
-from jaxpsh.inference.baseline import breslow
-from jaxpsh.inference.covariance import on_user_scale
+from jaxpsh.inference import notices, variance
+from jaxpsh.inference.baseline import breslow, pooled_breslow
 from jaxpsh.inference.support import with_few_events
 from jaxpsh.inputs import Cohort, Matrix, SparseMatrix
 from jaxpsh.inputs.formulas import inner_variables
@@ -31,6 +30,7 @@ class Assessment(NamedTuple):
 
     covariance: np.ndarray
     baseline: Baseline | None
+    pooled_baseline: Baseline | None
     infinite: tuple[str, ...]
     few_events: tuple[str, ...] | None
 
@@ -39,8 +39,9 @@ def assess(point: Estimate, with_variance: bool = True) -> Assessment:
     """Find the variance and the baseline, and warn of the estimates that are in doubt."""
     problem, names = point.problem, point.problem.plan.names
     wanted = with_variance and len(point.columns)
-    covariance = MODELS[problem.plan.model].covariance(point) if wanted else None
-    uncertainty, few = on_user_scale(point, covariance), with_few_events(problem, point.selected)
+    covariance = variance.covariance(point) if wanted else None
+    uncertainty = variance.on_user_scale(point, covariance)
+    few = with_few_events(problem, point.selected)
     # A few events only make a standard error doubtful, so there must be one.
     lacking = {*uncertainty.collinear, *uncertainty.in_few_centers} if with_variance else few
     few = {j: count for j, count in few.items() if count == 0 or j not in lacking}
@@ -49,6 +50,7 @@ def assess(point: Estimate, with_variance: bool = True) -> Assessment:
     return Assessment(
         covariance=uncertainty.covariance,
         baseline=breslow(point.conditional, point.coef),
+        pooled_baseline=pooled_breslow(problem, point.coef) if with_variance else None,
         infinite=tuple(names[j] for j in sorted(uncertainty.infinite)),
         few_events=tuple(names[j] for j in few if j not in uncertainty.infinite) or None,
     )

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpsh.errors import InputError
-from jaxpsh.inference import debiasing, notices
+from jaxpsh.inference import debias as debiasing
+from jaxpsh.inference import notices
 from jaxpsh.inference.support import in_few_centers, with_few_events
 from jaxpsh.inputs import positions
-from jaxpsh.models import MODELS
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables import summaries
 from jaxpsh.results.training import Rows, rebuilt
@@ -40,7 +40,7 @@ def debias(
             }
             return _frame(fit, columns, summaries.wald_tests(fit)["p"].to_numpy(), shown, level)
         forced = group[:0] if fit.recipe.forced is None else group[fit.recipe.forced]
-        found = list(debiasing.debias(point, wanted, forced, MODELS[fit.model].variance))
+        found = list(debiasing.debias(point, wanted, forced))
 
     problem, (coef, se) = point.problem, np.full((2, len(group)), np.nan)
     estimated = np.setdiff1d(shown, list(problem.scaling.left_out))

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown, warn
-from jaxpsh.inference import influence, proportionality
-from jaxpsh.inference.proportionality import Curves, EventTimes
-from jaxpsh.inference.shares import Shares
+from jaxpsh.inference import diagnostics as proportionality
+from jaxpsh.inference.diagnostics import EffectCurves, EventTimes
+from jaxpsh.inference.risk_sets import FittedRiskSets, user_columns
+from jaxpsh.inference.variance import by_case_weight
 from jaxpsh.numerics import sum_by
 from jaxpsh.results import residual_plot
 from jaxpsh.results.record import FitRecord, hazard_name
@@ -42,7 +43,7 @@ class Diagnostics:
     center_influence: pd.DataFrame | None
     _fit: FitRecord
     _times: EventTimes
-    _curves: Curves | None
+    _curves: EffectCurves | None
 
     def plot(self, name: str, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """Plot one design column's effect over time, from its scaled Schoenfeld residuals.
@@ -83,11 +84,11 @@ def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
         problem, columns = point.problem, proportionality.examined(point)
         times = proportionality.event_times(problem)
         trends = proportionality.trends(point, times)
-        shares = Shares(point.conditional, point.coef)
-        residuals = sum_by(times.position, influence.schoenfeld(shares, columns))
-        moves = problem.weight[:, None] * influence.by_case_weight(point)
+        sets = FittedRiskSets(point.conditional, point.coef)
+        residuals = sum_by(times.position, sets.schoenfeld(columns))
+        moves = problem.weight[:, None] * by_case_weight(point)
     entries, cohort = np.sort(problem.scaling.order[columns]), problem.cohort
-    residuals = residuals @ influence.user_columns(problem, columns, entries)
+    residuals = residuals @ user_columns(problem, columns, entries)
     moves[:, np.isnan(fit.se[fit.coef != 0])] = np.nan
 
     by_center = None

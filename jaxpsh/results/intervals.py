@@ -42,7 +42,7 @@ def with_intervals(fit: FitRecord, rows: Rows, times: Any) -> FitRecord:
         )
     with rebuilt(fit, rows, "with_intervals", fit.chosen) as point:
         prepared = None if times is None else snap_times(times, np.unique(baseline.time))
-        parts = MODELS[fit.model].baseline_variance(point, baseline, prepared)
+        parts = MODELS[fit.model].errors(point, fit.covariance).of_baseline(baseline, prepared)
     return replace(fit, baseline_variance=parts)
 
 

@@ -1,6 +1,7 @@
 """Predictions from a fit. Hazards stay logarithms until the last step, so none overflows."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -134,11 +135,6 @@ def predict_cif(fit: FitRecord, times: Any, given: NewRows) -> np.ndarray:
 
 def read_rows(fit: FitRecord, given: NewRows, used: np.ndarray | None = None) -> Encoded:
     """Encode new rows, which need only what the `used` (by default selected) columns come from."""
-    if given.new_center and fit.model == "stratified":
-        raise InputError(
-            "The stratified model has a baseline only for the centers it was fitted to. For a new "
-            "center, fit model='frailty' or 'marginal'."
-        )
     if given.new_center and given.center is not None:
         raise InputError("Pass either center= or new_center=True, not both.")
     columns = design(fit.schema, given.X, used_columns(fit) if used is None else used)
@@ -154,9 +150,7 @@ def _centers(fit: FitRecord, given: NewRows, n: int) -> np.ndarray:
     try:
         return np.broadcast_to(center_codes(fit.schema, given.X, given.center), n)
     except InputError as error:
-        if fit.frailty is not None:
-            raise InputError(f"{error} For a new center, pass new_center=True.") from None
-        raise
+        raise InputError(f"{error} For a new center, pass new_center=True.") from None
 
 
 def _offset(fit: FitRecord, X: Any, given: Any, n: int) -> np.ndarray:
@@ -178,11 +172,12 @@ def incidence(fit: FitRecord, rows: Encoded, times: np.ndarray) -> np.ndarray:
 def log_hazard(fit: FitRecord, rows: Encoded, times: np.ndarray) -> np.ndarray:
     """The (n, T) log cumulative hazard; −∞ before the first event."""
     result, risk = empty_prediction(len(rows.center), len(times)), log_risk(fit, rows)
-    baseline, varies = require_baseline(fit), fit.coef[rows.columns.shape[1] :].any()
+    varies = fit.coef[rows.columns.shape[1] :].any()
     # With many centers, the search for times that are off by rounding would take the longest.
-    rounded = set(baseline.stratum[near_misses(baseline.time, times)].tolist())
+    own = require_baseline(fit)
+    rounded = {NEW_CENTER, *own.stratum[near_misses(own.time, times)].tolist()}
     for stratum, members in by_stratum(fit, rows.center):
-        jumps = _jumps_of(baseline, stratum)
+        baseline, jumps = jumps_of(fit, stratum)
         if stratum in rounded:
             reached = jumps_reached(baseline.time[jumps], times)
         else:
@@ -217,27 +212,48 @@ def log_risk(fit: FitRecord, rows: Encoded) -> np.ndarray:
 def by_stratum(fit: FitRecord, codes: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each baseline that rows in these centers follow, with the positions of its rows."""
     strata = codes if fit.model == "stratified" else np.zeros(len(codes), int)
-    if np.any(strata < 0) or np.isnan(require_baseline(fit).follow_up[strata]).any():
-        raise InputError("A stratified fit cannot predict for a center in which it had no rows.")
-    order = np.argsort(strata, kind="stable")
-    present, starts = np.unique(strata[order], return_index=True)
-    return zip(present.tolist(), np.split(order, starts)[1:], strict=True)
+    # NumPy sorts 16-bit integers by radix.
+    order = np.argsort(strata.astype(np.min_scalar_type(-1 - len(fit.schema.centers))), stable=True)
+    starts = np.flatnonzero(np.diff(strata[order], prepend=NEW_CENTER - 1))
+    present, edges = strata[order[starts]], [*starts.tolist(), len(order)]
+    if np.isnan(follow_up(fit, present)).any():
+        raise InputError(
+            "A stratified fit has no baseline for a center in which it had no rows. Pass "
+            "new_center=True."
+        )
+    return zip(present.tolist(), (order[a:b] for a, b in pairwise(edges)), strict=True)
 
 
-def _jumps_of(baseline: Baseline, stratum: int) -> slice:
-    return slice(*baseline.stratum.searchsorted([stratum, stratum + 1]))
+def jumps_of(fit: FitRecord, stratum: int) -> tuple[Baseline, slice]:
+    """The baseline that a stratum or `NEW_CENTER` follows, and which of its jumps."""
+    baseline = require_baseline(fit)
+    if stratum != NEW_CENTER:
+        return baseline, slice(*baseline.stratum.searchsorted([stratum, stratum + 1]).tolist())
+    if fit.pooled_baseline is None:
+        raise InputError(
+            "This fit lacks the baseline for a new center, as one saved before version 0.3 does. "
+            "Add it from the training data with fit = fit.at(fit.lambda_, data), or fit again."
+        )
+    return fit.pooled_baseline, slice(0, len(fit.pooled_baseline.time))
+
+
+def follow_up(fit: FitRecord, strata: np.ndarray) -> np.ndarray:
+    """The longest follow-up of some strata, which for `NEW_CENTER` is that of any."""
+    ends = require_baseline(fit).follow_up
+    return np.append(ends, np.nanmax(ends))[strata]
 
 
 def event_times(fit: FitRecord, stratum: int) -> np.ndarray:
     """The times at which one stratum's baseline jumps."""
-    baseline = require_baseline(fit)
-    return baseline.time[_jumps_of(baseline, stratum)]
+    baseline, jumps = jumps_of(fit, stratum)
+    return baseline.time[jumps]
 
 
 def log_jumps(fit: FitRecord, columns: Matrix, stratum: int, count: int) -> np.ndarray:
     """A stratum's first log jumps, less `log_risk`: (1, count), or (n, count) with time effects."""
-    baseline, table, gamma = require_baseline(fit), fit.time_effects, fit.coef[columns.shape[1] :]
-    logs = baseline.log_jump[_jumps_of(baseline, stratum)][None, :count]
+    table, gamma = fit.time_effects, fit.coef[columns.shape[1] :]
+    baseline, jumps = jumps_of(fit, stratum)
+    logs = baseline.log_jump[jumps][None, :count]
     if table is None or not gamma.any():
         return logs
     curves = table.at(event_times(fit, stratum)[:count]) * gamma
@@ -305,15 +321,14 @@ def _over_frailty(logs: np.ndarray, variance: float) -> np.ndarray:
 
 
 def warn_past_follow_up(fit: FitRecord, times: np.ndarray, codes: np.ndarray) -> None:
-    follow_up, last = require_baseline(fit).follow_up, times.max(initial=0)
     strata = np.unique(codes) if fit.model == "stratified" else np.zeros(1, int)
-    last = float(snap_times(np.array([last]), np.sort(follow_up[~np.isnan(follow_up)]))[0])
-    short = strata[follow_up[strata] < last]
-    if len(short) == 0:
+    ends = follow_up(fit, strata)
+    last = float(snap_times(np.array([times.max(initial=0)]), np.sort(ends))[0])
+    if not len(short := strata[ends < last]):
         return
-    end = follow_up[short].min()
+    end = ends.min()
     where = f", which ends at {end:g}"
-    if fit.model == "stratified":
+    if fit.model == "stratified" and NEW_CENTER not in short:
         names = listing(fit.schema.centers[code] for code in short)
         where = f" in center {names}{where}" + (" at the earliest" if len(short) > 1 else "")
     warn(

@@ -37,6 +37,7 @@ class FitRecord(Record):
     few_events: tuple[str, ...] | None = None  # selected columns that rest on a few events
     cause_specific: bool | None = None  # True for that hazard; else it is the subdistribution's
     ranges: Mapping[str, Any] | None = None  # [low, middle, high] of each numeric variable
+    pooled_baseline: Baseline | None = None  # in the stratified model, that of a new center
 
     @property
     def hazard(self) -> Hazard:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpsh.inference.proportionality import Curves, EventTimes
+from jaxpsh.inference.diagnostics import EffectCurves, EventTimes
 from jaxpsh.numerics import sum_by
 from jaxpsh.plots import axes, literal
 from jaxpsh.results.figures import time_label
@@ -22,7 +22,7 @@ MOST_POINTS = 40
 def plot(
     fit: FitRecord,
     times: EventTimes,
-    curves: Curves,
+    curves: EffectCurves,
     column: int,
     p: float,
     level: float,

@@ -16,8 +16,8 @@ from jaxpsh.estimation.interpolation import LAST_BANDWIDTH, refine
 from jaxpsh.estimation.plan import Plan, likelihood_plan
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.scaling import COLLINEAR
+from jaxpsh.inference import variance as variances
 from jaxpsh.inference.baseline import breslow
-from jaxpsh.inference.covariance import on_user_scale
 from jaxpsh.inputs.formulas import interactions
 from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, KaplanMeier, censoring_roles
@@ -225,7 +225,7 @@ def _same_results(fit: FitRecord, point: Estimate) -> None:
         if np.any(np.abs(old.log_jump - new.log_jump) > slack):
             raise _other_rows("their baseline differs, as when a column has been shifted")
     if (fit.model == "marginal" or "id" in fit.schema.roles) and len(point.columns):
-        covariance = on_user_scale(point, MODELS[fit.model].covariance(point)).covariance
+        covariance = variances.on_user_scale(point, variances.covariance(point)).covariance
         ratio = np.sqrt(np.diag(covariance)) / fit.se[fit.coef != 0]
         if np.any(np.abs(ratio - 1) > slack):
             raise _other_rows("their standard errors differ, as when the centers or ids do")

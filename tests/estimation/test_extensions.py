@@ -7,9 +7,9 @@ import pytest
 
 import jaxpsh
 from jaxpsh import simulate
-from jaxpsh.core import variance
-from jaxpsh.estimation import building, programs
-from jaxpsh.runtime.compiling import program
+from jaxpsh.estimation import building
+from jaxpsh.estimation.problem import Problem
+from jaxpsh.inference import variance
 from jaxpsh.runtime.padding import Shape
 from tests import awkward
 from tests.dense import MODELS, Dense
@@ -53,9 +53,9 @@ def test_large_data_get_the_same_sandwich_without_holding_phi(feature, monkeypat
     arguments = {"penalty": "lasso", "lambdas": 0.05, **FEATURES[feature][0]}
     expected = fit(DATA, **arguments)
     assert 1 < len(expected.selected) < 5
-    retraced = program(lambda *given: variance.score_covariance(*given[:-3], None, 0, lean=True))
-    monkeypatch.setattr(programs, "score_covariance", retraced)
-    monkeypatch.delattr(variance, "influence")
+    monkeypatch.setattr(variance, "_MOST_HELD", 0)
+    monkeypatch.delattr(variance, "_score_covariance")
+    monkeypatch.setattr(Problem, "small", False)
     np.testing.assert_allclose(fit(DATA, **arguments).cov, expected.cov, atol=1e-12)
 
 

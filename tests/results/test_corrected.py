@@ -9,7 +9,7 @@ from scipy import stats
 import jaxpsh
 from benchmarks.intervals import designs
 from jaxpsh import DataWarning, InputError
-from jaxpsh.inference import leverage
+from jaxpsh.inference import units
 from tests.dense import Dense
 from tests.results.cases import CASES, case, rows
 
@@ -50,7 +50,7 @@ def ten():
 @pytest.mark.parametrize("model", ["marginal", "highly_stratified"])
 @pytest.mark.parametrize("timed", [False, True])
 def test_centers_match_the_definition(model, timed, monkeypatch):
-    monkeypatch.setattr(leverage, "_MOST_DELETED", 0)
+    monkeypatch.setattr(units, "_MOST_DELETED", 0)
     data = rows(centers=10)
     again = {"weights": data.weights}
     twin = again | {"time_effects": [(0, np.log1p)] * timed}
@@ -80,9 +80,9 @@ def test_a_few_centers_of_the_marginal_model_are_deleted(timed):
 
 def test_periods_stand_in_for_event_times(ten, monkeypatch):
     arrays, _ = ten
-    monkeypatch.setattr(leverage, "_MOST_DELETED", 0)
+    monkeypatch.setattr(units, "_MOST_DELETED", 0)
     exact = corrected(*arrays, model="marginal")
-    monkeypatch.setattr(leverage, "_MOST_CELLS", 0)
+    monkeypatch.setattr(units, "_MOST_CELLS", 0)
     coarse = corrected(*arrays, model="marginal")
     assert not np.array_equal(coarse.se, exact.se)
     np.testing.assert_allclose(coarse.se, exact.se, rtol=1e-3)

@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxpsh
 from jaxpsh import DataWarning, InputError, simulate
-from jaxpsh.inference import debiasing
-from jaxpsh.inference.shares import Shares
+from jaxpsh.inference import debias as debiasing
+from jaxpsh.inference.risk_sets import FittedRiskSets
 from jaxpsh.results.fit import record_of
 from jaxpsh.results.training import Rows, rebuilt
 from jaxpsh.simulate import outcomes
@@ -192,9 +192,9 @@ def test_neighbors_see_time_effects():
     """The information that neighbors are chosen by, against the dense one."""
     c = case("the_rest")
     with rebuilt(record_of(c.fit), Rows(*c.arrays, c.again), "test", 0) as point:
-        shares, scale = Shares(point.problem, point.coef), point.problem.scaling.scale[:4]
-        found, diagonal = shares.information_with(np.arange(4)), shares.information_diagonal()
-        within = shares.information_within(pairs := np.array([[0, 3], [1, 2]]))
+        sets, scale = FittedRiskSets(point.problem, point.coef), point.problem.scaling.scale[:4]
+        found, diagonal = sets.information_with(np.arange(4)), sets.information_diagonal()
+        within = sets.information_within(pairs := np.array([[0, 3], [1, 2]]))
     expected = c.dense.information(c.fit.coef) * np.outer(scale, scale)
     np.testing.assert_allclose(found[:4], expected, atol=1e-6)
     np.testing.assert_allclose(diagonal[:4], np.diag(expected), atol=1e-6)

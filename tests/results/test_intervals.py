@@ -6,7 +6,7 @@ import pytest
 import jaxpsh
 from benchmarks import inference
 from jaxpsh import InputError
-from jaxpsh.inference import baseline_variance
+from jaxpsh.inference import delta_method
 from jaxpsh.results.fit import record_of
 from tests.results import made
 from tests.results.cases import CASES, case, rows
@@ -70,10 +70,10 @@ def test_what_is_missing_is_named(monkeypatch):
         c.fit.with_intervals(*c.arrays, times=1, **c.again).predict_interval(X, [0.5, 1])
     with pytest.raises(InputError, match="highly stratified model has no baseline"):
         made.highly_stratified().with_intervals(*c.arrays)
-    monkeypatch.setattr(baseline_variance, "MOST_ROW_PASSES", 1000)
+    monkeypatch.setattr(delta_method, "MOST_ROW_PASSES", 1000)
     with pytest.raises(InputError, match="Pass times= with only"):
         c.fit.with_intervals(*c.arrays, **c.again)
-    monkeypatch.setattr(baseline_variance, "MOST_PAIRS", 10)
+    monkeypatch.setattr(delta_method, "MOST_PAIRS", 10)
     c = case("the_rest")
     with pytest.raises(InputError, match="With time_effects"):
         c.fit.with_intervals(*c.arrays, **c.again)

@@ -70,7 +70,7 @@ def test_a_stratified_fit_needs_a_known_center():
         fit.predict_cif(X, [1])
     with pytest.raises(InputError, match="nrth"):
         fit.predict_cif(X, [1], ["north", "nrth", "south"])
-    with pytest.raises(InputError, match="'frailty' or 'marginal'"):
+    with pytest.raises(InputError, match="lacks the baseline for a new center"):
         fit.predict_cif(X, [1], new_center=True)
 
 

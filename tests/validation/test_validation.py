@@ -320,7 +320,7 @@ def test_warnings_are_not_repeated(data):
 
 
 def test_an_infinite_estimate_is_reported_without_the_sandwich(data, monkeypatch):
-    monkeypatch.delattr("jaxpsh.inference.covariance.sandwich")
+    monkeypatch.delattr("jaxpsh.inference.variance.sandwich")
     data["d"] = 1.0 * ((data["status"] == 2) & (data.index < 60))
     with pytest.warns(jaxpsh.DataWarning, match="2 of 2 splits.*'d' are infinite"):
         validate(data, penalty=None, lambdas=None)

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.estimation.estimates import Estimate, unshrunk
-from jaxpsh.frailty.statistics import FrailtyErrors
-from jaxpsh.inference.statistics import Errors
 from jaxpsh.inputs import check_memory, read_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.inputs.formulas.encoding import interactions
+from jaxpsh.models import MODELS
 from jaxpsh.results import prediction
 from jaxpsh.results.comparisons import centers, plots, standardizing
 from jaxpsh.results.comparisons.standardizing import Means
@@ -81,7 +80,7 @@ def adjusted_incidence(
         )
         _check_centers(fit, point, scenarios)
         _check_estimated(fit, point, scenarios)
-        errors = (Errors if fit.frailty is None else FrailtyErrors)(point, fit.covariance)
+        errors = MODELS[fit.model].errors(point, fit.covariance)
         codes = scenarios.centers
         if codes is not None and centers.applies(fit, scenarios):
             means = centers.standardize(fit, errors, codes, times)

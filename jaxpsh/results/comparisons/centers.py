@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from jaxpsh.frailty.statistics import FrailtyErrors
-from jaxpsh.inference.covariance import independent_units
-from jaxpsh.inference.statistics import Errors
+from jaxpsh.frailty.uncertainty import FrailtyErrors
+from jaxpsh.inference.delta_method import Errors
+from jaxpsh.inference.units import independent_units
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.numerics import blocks, sum_by
 from jaxpsh.results import prediction

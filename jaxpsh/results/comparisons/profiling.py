@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inference import counts
-from jaxpsh.inference.expected_events import Predictor, expected_events
+from jaxpsh.inference.baseline import Predictor, expected_events
 from jaxpsh.inputs import Cohort, columns_using, read_times, snap_times, warn_if_split
 from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, with_centers_of
 from jaxpsh.numerics import normal_quantile
@@ -96,7 +96,7 @@ def profile_centers(
     eta = eta if cohort.offset is None else eta + cohort.offset
     model = Predictor(fit.model, fit.hazard, eta, fit.coef[d:], fit.time_effects)
     with own_settings():
-        weight, due = expected_events(cohort, model, end)
+        weight, due, _ = expected_events(cohort, model, end)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(center, values)

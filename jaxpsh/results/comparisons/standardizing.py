@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpsh.estimation.estimates import Estimate
-from jaxpsh.inference.statistics import Errors, Slopes
+from jaxpsh.inference.delta_method import Errors, Slopes
 from jaxpsh.inputs import Cohort, snap_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.numerics import blocks, sum_by

@@ -30,6 +30,9 @@ def check_fit(fit: FitRecord) -> None:
     _check_path(fit)
     if fit.baseline is not None:
         _check_baseline(fit.baseline, centers if fit.model == "stratified" else 1)
+    if fit.pooled_baseline is not None:
+        _require(fit.model == "stratified", "only a stratified model has a pooled baseline")
+        _check_baseline(fit.pooled_baseline, 1)
     if fit.frailty is not None:
         _check_frailty(fit.frailty, centers, fit.path.lambdas.size)
     if fit.time_effects is None:

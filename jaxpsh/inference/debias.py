@@ -1,12 +1,11 @@
 """De-biased estimates, b = β + Θ U(β): Newton's step, which frees a term from the penalty.
 
 While events outnumber columns well, Θ = I⁻¹ frees all columns together, and the step is repeated
-until it vanishes. Otherwise each term has a step of its own, over the clear effects, the term and
-its `Neighbors`. That is double selection: a column can bias a term's estimate only if it is missed
-both as an effect and as a neighbor.
+until it vanishes. Otherwise each term has a step of its own, over itself and what `adjustment.py`
+chooses for it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +13,14 @@ import numpy as np
 from jaxpsh.estimation.estimability import diverging, invert
 from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
-from jaxpsh.inference.clear_effects import clear_effects
-from jaxpsh.inference.neighbors import Neighbors
+from jaxpsh.inference.adjustment import CorrelatedTerms, clear_effects
 from jaxpsh.inference.newton import count_events, unpenalized_on
-from jaxpsh.inference.scores import Variance, at_least
-from jaxpsh.inference.shares import Shares
+from jaxpsh.inference.risk_sets import FittedRiskSets
+from jaxpsh.inference.variance import at_least, step_covariance
 from jaxpsh.runtime.progress import track
 
 _TERMS_AT_ONCE = 64
 _FAR = 1  # a change in some row's log hazard, beyond which one step is not enough
-
-MakeVariance = Callable[[Shares, np.ndarray], Variance]
 
 
 class Debiased(NamedTuple):
@@ -58,9 +54,7 @@ class _Freed(NamedTuple):
         return Debiased(entries, self.coef @ carry, covariance, collinear, infinite)
 
 
-def debias(
-    point: Estimate, terms: np.ndarray, forced: np.ndarray, variance: MakeVariance
-) -> Iterator[Debiased]:
+def debias(point: Estimate, terms: np.ndarray, forced: np.ndarray) -> Iterator[Debiased]:
     """The estimates of `terms`, always adjusted for the `forced` ones. Both index the groups."""
     problem, scaling = point.problem, point.problem.scaling
     terms, columns = (
@@ -72,45 +66,46 @@ def debias(
     # Ten events for each column, or three for each of up to ten.
     events = count_events(problem)
     if problem.wide or len(columns) > max(events / 10, min(events / 3, 10)):
-        yield from _term_by_term(point, terms, forced, variance)
+        yield from _term_by_term(point, terms, forced)
         return
-    freed, to_user = _free(problem, point.coef, columns, variance), _to_user(problem, columns)
+    freed, to_user = _free(problem, point.coef, columns), _to_user(problem, columns)
     yield from (freed.of(problem, term, to_user) for term in terms)
 
 
-def _free(
-    problem: Problem, start: np.ndarray, columns: np.ndarray, variance: MakeVariance
-) -> _Freed:
+def _free(problem: Problem, start: np.ndarray, columns: np.ndarray) -> _Freed:
     """Repeat the step until it vanishes. Too many columns for the events count as infinite."""
     if (coef := unpenalized_on(problem, start, columns)) is None:
         nothing, every = np.zeros((len(columns),) * 2), np.ones(len(columns), bool)
         return _Freed(columns, start[columns], nothing, nothing, ~every, every)
     information = problem.information(coef, columns)
     inverse, collinear = invert(problem, information)
-    covariance = variance(Shares(problem, coef), columns)(inverse, np.arange(len(columns)))
+    covariance = step_covariance(FittedRiskSets(problem, coef), columns)(
+        inverse, np.arange(len(columns))
+    )
     infinite = np.isin(columns, diverging(problem, coef, columns, information)) & ~collinear
     return _Freed(columns, coef[columns], inverse, covariance, collinear, infinite)
 
 
-def _term_by_term(
-    point: Estimate, terms: np.ndarray, forced: np.ndarray, variance: MakeVariance
-) -> Iterator[Debiased]:
+def _term_by_term(point: Estimate, terms: np.ndarray, forced: np.ndarray) -> Iterator[Debiased]:
     """A batch of terms shares its passes over the rows."""
     problem, (start, model) = point.problem, clear_effects(point, forced)
-    shares, score = Shares(problem, start), problem.score(start)
-    neighbors = Neighbors(shares, model)
+    sets, score = FittedRiskSets(problem, start), problem.score(start)
+    correlated = CorrelatedTerms(sets, model)
     for first in track(range(0, len(terms), _TERMS_AT_ONCE), "debias", None):
         batch = terms[first : first + _TERMS_AT_ONCE]
-        sets = neighbors.around([_needed_by(problem, term) for term in batch])
-        every = np.unique(np.concatenate(sets))
-        information, covariance = neighbors.information(every)[:, every], variance(shares, every)
-        to_user, x = _to_user(problem, every), shares.covariates(every)
-        for term, columns in zip(batch, sets, strict=True):
+        models = correlated.adjusting([_needed_by(problem, term) for term in batch])
+        every = np.unique(np.concatenate(models))
+        information, covariance = (
+            correlated.information(every)[:, every],
+            step_covariance(sets, every),
+        )
+        to_user, x = _to_user(problem, every), sets.covariates(every)
+        for term, columns in zip(batch, models, strict=True):
             among = np.searchsorted(every, columns)
             inverse, collinear = invert(problem, information[among[:, None], among])
             step, own = inverse @ score[columns], problem.scaling.groups[columns] == term
             if np.abs(x[:, among[own]] @ step[own]).max() > _FAR:
-                freed = _free(problem, start, columns, variance)
+                freed = _free(problem, start, columns)
             else:
                 spread, infinite = covariance(inverse, among), np.zeros(len(columns), bool)
                 freed = _Freed(columns, start[columns] + step, inverse, spread, collinear, infinite)

@@ -7,16 +7,18 @@ The plotted curves use a few more functions of the rank in the same way, so thei
 robust as the test's.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxpsh.estimation import estimability
 from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
-from jaxpsh.inference import influence
 from jaxpsh.inference.newton import count_events, unpenalized_on
-from jaxpsh.inference.shares import Shares
+from jaxpsh.inference.risk_sets import FittedRiskSets, in_bins
+from jaxpsh.inference.units import by_unit
 from jaxpsh.numerics import sum_by
 
 # Of the curves' natural spline, as ranks. With few events, a fourth knot makes the ends flare.
@@ -47,7 +49,7 @@ class EventTimes(NamedTuple):
         return np.c_[np.ones(len(rank)), rank - 0.5, slopes[:, :-1] - slopes[:, -1:]]
 
 
-class Curves(NamedTuple):
+class EffectCurves(NamedTuple):
     """Effects over time, as splines in the rank with m degrees of freedom.
 
     Attributes:
@@ -83,7 +85,7 @@ class Trends(NamedTuple):
     df: np.ndarray
     joint_chi2: float = np.nan
     joint_df: int = 0
-    curves: Curves | None = None
+    curves: EffectCurves | None = None
 
 
 def event_times(problem: Problem) -> EventTimes:
@@ -114,10 +116,10 @@ def trends(point: Estimate, times: EventTimes) -> Trends:
     if coef is None:
         return Trends(chi2, df)
 
-    shares, functions = Shares(problem, coef), times.spline(times.rank)[times.position].T
-    phi = np.array([influence.by_unit(problem, shares.by_weights(columns, f)) for f in functions])
+    sets, functions = FittedRiskSets(problem, coef), times.spline(times.rank)[times.position].T
+    phi = np.array([by_unit(problem, sets.score_influence(columns, f)) for f in functions])
     information, g = problem.information(coef, columns), functions[1]
-    cross = influence.information(problem, coef, columns, g)
+    cross = _emphasized_information(problem, coef, columns, g)
     matrix = information[np.ix_(inside, inside)]
     infinite = np.isin(columns, estimability.diverging(problem, coef, columns[inside], matrix))
 
@@ -137,7 +139,7 @@ def trends(point: Estimate, times: EventTimes) -> Trends:
         inverse = estimability.invert(problem, information[np.ix_(given, given)])[0]
         scale[np.ix_(given, own)] = inverse[:, own[given]]
 
-    residuals = influence.schoenfeld(shares, columns)
+    residuals = sets.schoenfeld(columns)
     score = g @ residuals - problem.score(coef)[columns] @ absorbed
     left = phi[1] - phi[0] @ absorbed
 
@@ -154,9 +156,18 @@ def trends(point: Estimate, times: EventTimes) -> Trends:
     return Trends(chi2, df, test(tested & inside), int(np.sum(tested & inside)), curves)
 
 
+def _emphasized_information(
+    problem: Problem, coef: np.ndarray, columns: np.ndarray, emphasis: np.ndarray
+) -> np.ndarray:
+    """The information, with each event time's term multiplied by (T,) `emphasis`."""
+    sets = jax.device_get(problem.design.sets).emphasize(in_bins(problem, emphasis))
+    emphasized = replace(problem, design=problem.design._replace(sets=sets), prior=None)
+    return emphasized.information(coef, columns)
+
+
 def _curves(
     times: EventTimes, entries: np.ndarray, fitted: np.ndarray, scaled: np.ndarray, phi: np.ndarray
-) -> Curves:
+) -> EffectCurves:
     """Smooth the (U, c) residuals, which like each spline's (units, c) φ are `scaled` by I⁻¹."""
     share, basis = times.events[:, None] / times.events.sum(), times.spline(times.rank)
     # Fewer event times than knots leave fewer degrees of freedom, and the simplest functions.
@@ -169,7 +180,7 @@ def _curves(
         (share * observed).T @ basis @ whiten,
         np.einsum("auc,buc->cab", moves, moves),
     )
-    return Curves(entries, fitted, observed, whiten, coef, covariance)
+    return EffectCurves(entries, fitted, observed, whiten, coef, covariance)
 
 
 def _chi2(score: np.ndarray, phi: np.ndarray, reference: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Rows, centers, offsets and times to predict for, read the way the training rows were."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import compress
 from typing import Any, Literal
@@ -26,6 +27,7 @@ from jaxpsh.inputs.tables import (
     read_column,
     read_matrix,
     read_nonnegative,
+    series_as_row,
     spelling,
     text,
 )
@@ -35,9 +37,12 @@ from jaxpsh.inputs.tables.spelling import warn_of_look_alikes
 def design(schema: Schema, X: Any, wanted: np.ndarray | None = None) -> Matrix:
     """The (n, d) float64 design of new rows. It may share memory with X: never write to it.
 
-    A frame, a dict or a pandas row is matched by name and encoded. An array is taken as the design
-    columns themselves, in the order of `schema.names`. A frame may lack what only the columns
-    outside the (d,) mask `wanted` are made from, and those are then zero.
+    A frame, or any row with names, is matched by name and encoded. An array is taken as the design
+    columns themselves, in the order of `schema.names`.
+
+    Args:
+        wanted: A (d,) mask of the design columns that matter. A frame may lack the variables of
+            the others, which are then zero.
     """
     table = find_table(schema, X)
     part, kept = readable_part(schema, table, wanted)
@@ -50,9 +55,10 @@ def design(schema: Schema, X: Any, wanted: np.ndarray | None = None) -> Matrix:
 def readable_part(
     schema: Schema, table: Table | None, wanted: np.ndarray | None
 ) -> tuple[Schema, np.ndarray | None]:
-    """The schema less the terms that the table cannot give and that are not `wanted`.
+    """The schema without the terms that are not `wanted` and whose variables the table lacks.
 
-    With it comes the (d,) mask of the columns that are left, or None for all.
+    Returns:
+        That schema, and the (d,) mask of the columns that are left, or None for all.
     """
     if wanted is None or table is None or schema.encoding is None:
         return schema, None
@@ -81,13 +87,16 @@ def widen(part: Matrix, kept: np.ndarray | None) -> Matrix:
 
 
 def find_table(schema: Schema, X: Any) -> Table | None:
-    """X by names, if it has any. A Series is a column if named like one, else it can be a row."""
+    """X as a table, if it has names. A Series is a column if it is named like one, else a row."""
     check_encoding(schema)
-    if schema.encoding is not None and getattr(X, "ndim", 1) == 1 and hasattr(X, "to_frame"):
-        if [text.trim(str(X.name))] == needed_columns(schema.encoding):
+    if getattr(X, "ndim", 1) == 1 and hasattr(X, "to_frame"):
+        if schema.encoding is None:
+            row = series_as_row(X) if set(schema.names) <= set(getattr(X, "index", ())) else None
+        elif [text.trim(str(X.name))] == needed_columns(schema.encoding):
             return Table({X.name: X})
-        if hasattr(X, "iloc") and any(isinstance(key, str) for key in X.index):
-            return Table(X.to_dict() if X.index.is_unique else X.to_frame().T)
+        else:
+            row = series_as_row(X)
+        return None if row is None else Table(row)
     return as_table(X)
 
 
@@ -101,7 +110,7 @@ def select(schema: Schema, X: Any, table: Table | None) -> Covariates:
         X = np.empty((table.rows, len(names)))
         for j, name in enumerate(names):
             X[:, j] = table.column(name).numbers_or_nan()
-    elif not hasattr(X, "toarray") and not isinstance(X, str):
+    elif not hasattr(X, "toarray") and not isinstance(X, str | Iterator):
         X = as_array(X, "X")
     if table is None and getattr(X, "shape", None) == (d,):
         X = X.reshape(1, d)
@@ -164,7 +173,7 @@ def _one_label(center: Any, schema: Schema, table: Table | None) -> Column | Non
         is_label = center != name and center in schema.centers
         if table is not None and center in table and not is_label:
             return None
-        return read_column([np.asarray(center).item()], "center", schema.centers)
+        return read_column(np.atleast_1d(center), "center", schema.centers)
     return label_of_parts(center, schema)
 
 
@@ -258,7 +267,10 @@ def check_unit(schema: Schema, column: Column) -> None:
 
 
 def with_centers_of(schema: Schema, X: Any, center: Any) -> Schema:
-    """A schema under which `reread` takes these rows' centers, and leaves incomplete rows out."""
+    """The schema with the centers of these rows, which `reread` then accepts.
+
+    Under this schema, `reread` also drops incomplete rows instead of refusing them.
+    """
     table = find_table(schema, X)
     if center is None and table is not None:
         center = schema.roles.get("center")

@@ -1,4 +1,7 @@
-"""Find each per-row argument, given by name or by value, and choose the rows to keep."""
+"""Find each per-row argument, given by name or by value, and choose the rows to keep.
+
+A role is the part that a column plays in a fit, named after its argument: "time" or "center".
+"""
 
 import contextlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -89,7 +92,7 @@ def _find(role: str, value: Any, table: Table | None, rows: int, keep: Collectio
 
 
 def identifiers(table: Table | None, rows: np.ndarray | None) -> Iterator[Column]:
-    """The columns that could say whose `rows` these are, whether or not the model uses them."""
+    """The columns that may be patients' identifiers, whether or not the model uses them."""
     if table is not None:
         for name in filter(may_name_patients, table.names):
             # A column that the model does not use may hold anything, such as dates.

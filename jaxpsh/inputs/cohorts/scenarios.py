@@ -22,6 +22,7 @@ from jaxpsh.inputs.tables import (
     Covariates,
     Label,
     SparseMatrix,
+    as_typed,
     complete,
     is_scalar,
     read_column,
@@ -99,7 +100,7 @@ class Scenarios:
         return self._table.column(self.name).take(cohort.index).numbers()
 
     def _warn_of_extrapolation(self) -> None:
-        seen, asked = self._numbers(), self._values.numbers()
+        seen, asked = as_typed(self._numbers()), as_typed(self._values.numbers())
         if (outside := (asked < seen.min()) | (asked > seen.max())).any():
             warn(
                 f"{self.name!r} runs from {seen.min():g} to {seen.max():g} in these rows, so the "
@@ -108,7 +109,7 @@ class Scenarios:
             )
 
     def _distinct(self) -> np.ndarray:
-        values = np.unique(self._numbers())
+        values = np.unique(as_typed(self._numbers()))
         if len(values) > MOST_LEVELS:
             raise InputError(
                 f"{self.name!r} has {len(values):,} different values, from {values[0]:g} to "
@@ -118,7 +119,7 @@ class Scenarios:
 
 
 def _center_name(schema: Schema) -> str:
-    """A center that came as values, or from several columns, goes by the argument's name."""
+    """The center's column, or "center" if it came as values or from several columns."""
     source = schema.roles.get("center")
     return source if isinstance(source, str) else "center"
 

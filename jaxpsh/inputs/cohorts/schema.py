@@ -88,9 +88,12 @@ def columns_using(schema: Schema, name: object) -> list[int]:
 def positions(
     key: object, kind: str, *labellings: tuple[str, ...], schema: Schema | None = None
 ) -> list[int]:
-    """The columns labelled `key` by the first labelling that has it, or else at that position.
+    """The design columns that a user means by `key`, such as a column's or a term's name.
 
-    With a `schema`, the last resort is the columns of the terms that use a variable of that name.
+    Args:
+        key: A label, or else a position, or else, given the `schema`, a variable that terms use.
+        kind: What the key is, for the error.
+        labellings: Each has a label for every column. The first that has the key decides.
     """
     for labels in labellings:
         if found := [j for j, label in enumerate(labels) if label == str(key)]:
@@ -99,7 +102,15 @@ def positions(
         return [int(key)]
     if schema is not None and (found := columns_using(schema, key)):
         return found
+    for labels in labellings if "(" in str(key) else ():
+        if found := [j for j, label in enumerate(labels) if _as_code(label) == _as_code(str(key))]:
+            return found
     raise unknown(kind, key, dict.fromkeys(sum(labellings, ())))
+
+
+def _as_code(label: str) -> str:
+    """One spelling for a term as it was typed, I(age^2), and as it is named, I(age ** 2)."""
+    return label.replace("%in%", "in").replace("^", "**").replace('"', "'").replace(" ", "")
 
 
 def check_schema(schema: Schema) -> None:
@@ -123,7 +134,7 @@ def check_schema(schema: Schema) -> None:
 
 
 def check_encoding(schema: Schema) -> None:
-    """Only known steps, and no more work than the schema's columns account for."""
+    """Refuse an encoding with unknown steps, or one that makes other columns than are named."""
     if schema.encoding is not None:
         _require(_checked_width(schema.encoding) == len(schema.names), "formula")
     if schema.offset_encoding is not None:
@@ -132,8 +143,8 @@ def check_encoding(schema: Schema) -> None:
 
 
 def _checked_width(encoding: Any) -> int:
-    shaped = isinstance(encoding, dict) and set(encoding) == {"blocks", "levels", "durations"}
-    _require(shaped, "encoding")
+    _require(isinstance(encoding, dict) and encoding.get("decimals", True) is True, "encoding")
+    _require(set(encoding) - {"decimals"} == {"blocks", "levels", "durations"}, "encoding")
     blocks, levels = encoding["blocks"], encoding["levels"]
     _require(isinstance(blocks, list) and all(map(_is_block, blocks)), "formula")
     _require(isinstance(levels, dict) and all(map(_are_labels, levels.values())), "levels")

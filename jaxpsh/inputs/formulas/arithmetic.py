@@ -3,19 +3,32 @@
 A formula's text is never evaluated, and is not what a saved model holds. Each expression becomes a
 flat postfix program: `log(age + 1)` is `[{"column": "age"}, 1.0, "+", "log"]`. A step can only name
 an entry of the table below, and works on floats, so `9**9**9` overflows at once instead of hanging.
+A factor's value is the position of its level, and a step that is a list gives a number for each.
 """
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxpsh.errors import InputError
-from jaxpsh.inputs.tables import where
+from jaxpsh.inputs.tables import as_typed, where
 
 Program = list[Any]
 MOST_STEPS = 500
+
+
+def _round(x: np.ndarray, digits: np.ndarray) -> np.ndarray:
+    """Round as R does: to the nearer of the two doubles, or the even one if they are as near.
+
+    NumPy rounds 0.15 to 0.2, although the double 0.15 lies below the half.
+    """
+    scale = 10.0**digits
+    lower = np.floor(np.abs(x) * scale)
+    down, up = np.abs(x) - lower / scale, (lower + 1) / scale - np.abs(x)
+    return np.sign(x) * (lower + ((up < down) | ((up == down) & (lower % 2 == 1)))) / scale
+
 
 FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "I": (1, np.positive),
@@ -29,13 +42,17 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "sqrt": (1, np.sqrt),
     "abs": (1, np.abs),
     "floor": (1, np.floor),
+    "ceil": (1, np.ceil),
+    "trunc": (1, np.trunc),
+    "round": (2, _round),
     "sin": (1, np.sin),
     "cos": (1, np.cos),
     "minimum": (2, np.minimum),
     "maximum": (2, np.maximum),
     "clip": (3, np.clip),
+    "ifelse": (3, np.where),
 }
-_STEPS: dict[str, tuple[int, Callable[..., Any]]] = FUNCTIONS | {
+STEPS: dict[str, tuple[int, Callable[..., Any]]] = FUNCTIONS | {
     "+": (2, np.add),
     "-": (2, np.subtract),
     "*": (2, np.multiply),
@@ -55,14 +72,29 @@ _STEPS: dict[str, tuple[int, Callable[..., Any]]] = FUNCTIONS | {
 }
 
 
-def run(program: Program, variables: Mapping[str, np.ndarray], label: str) -> np.ndarray:
-    """The value of a valid program: (n,) float64, or a scalar if it reads no column."""
+def run(
+    program: Program,
+    variables: Mapping[str, np.ndarray],
+    label: str,
+    decimals: bool = True,
+    levels: Sequence[float] = (),
+) -> np.ndarray:
+    """The value of a valid program: (n,) float64, or a scalar if it reads no column.
+
+    Args:
+        label: The term, for messages.
+        decimals: Whether to read single-precision numbers `as_typed`.
+        levels: Numbers that the result will be compared with.
+    """
     stack: list[np.ndarray] = []
     for step in program:
         if isinstance(step, dict):
-            stack.append(variables[step["column"]])
+            x = variables[step["column"]]
+            stack.append(as_typed(x, [*filter(is_real, program), *levels]) if decimals else x)
+        elif isinstance(step, list):
+            stack[-1] = np.array(step, np.float64).take(stack[-1].astype(np.intp), mode="clip")
         elif isinstance(step, str):
-            arity, function = _STEPS[step]
+            arity, function = STEPS[step]
             with np.errstate(all="ignore"):
                 value = np.asarray(function(*stack[-arity:]), np.float64)
             # Checked at each step, because a comparison would turn NaN into a plausible 0.
@@ -100,9 +132,13 @@ def is_valid(program: object) -> bool:
     depth = 0
     for step in program:
         if isinstance(step, str):
-            if step not in _STEPS or depth < _STEPS[step][0]:
+            if step not in STEPS or depth < STEPS[step][0]:
                 return False
-            depth -= _STEPS[step][0]
+            depth -= STEPS[step][0]
+        elif isinstance(step, list):
+            if not (depth and step and all(map(is_real, step))):
+                return False
+            depth -= 1
         elif isinstance(step, dict):
             if list(step) != ["column"] or not isinstance(step["column"], str):
                 return False

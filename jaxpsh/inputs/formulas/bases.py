@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inputs.formulas import arithmetic, splines
-from jaxpsh.inputs.tables import as_label
+from jaxpsh.inputs.tables import as_label, as_typed
 
 Part = dict[str, Any]
 MOST_DEGREE = 10
 MOST_KNOTS = 50
 
-# Three bases of the natural splines, by their heights at the knots. None spans a constant, which
-# the baseline hazard already does.
-_NATURAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+# cr, ns and rcs are three bases of the natural splines. Each column is the spline through its own
+# heights at the knots. None includes a constant, since the baseline hazard is one.
+NATURAL: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "cr": lambda knots: np.eye(len(knots))[:, 1:],
     "ns": splines.ns_heights,
     "rcs": splines.rcs_heights,
@@ -53,19 +53,23 @@ def width(part: Part) -> int:
     return 1
 
 
-def expand(part: Part, variables: Mapping[str, np.ndarray]) -> np.ndarray:
-    """(n, width) booleans or floats."""
-    x = arithmetic.run(part["program"], variables, part["label"])
+def expand(part: Part, variables: Mapping[str, np.ndarray], decimals: bool) -> np.ndarray:
+    """A part's (n, width) columns, as booleans or floats. See `arithmetic.run` for `decimals`."""
+    x = arithmetic.run(part["program"], variables, part["label"], decimals, part.get("values", ()))
     if part["kind"] == "value":
         return x[:, None]
     if part["kind"] == "levels":
         return _indicators(part, x)
     with np.errstate(all="ignore"):
-        return _basis(part, x) if len(x) else np.empty((0, width(part)))
+        return basis(part, x) if len(x) else np.empty((0, width(part)))
 
 
 def _indicators(part: Part, x: np.ndarray) -> np.ndarray:
-    flags = x[:, None] == np.array(part["values"], np.float64)
+    levels = np.array(part["values"], np.float64)
+    flags = x[:, None] == levels
+    if not (seen := flags.any(axis=1)).all():
+        # A fit saved by 0.2.0 may hold its levels in single precision.
+        flags[~seen] = as_typed(x[~seen])[:, None] == as_typed(levels)
     if not (seen := flags.any(axis=1)).all():
         unseen = map(as_label, np.unique(x[~seen]))
         raise unseen_levels(part["label"], list(unseen), list(map(as_label, part["values"])))
@@ -81,14 +85,15 @@ def unseen_levels(name: str, unseen: list[Any], known: list[Any]) -> InputError:
     )
 
 
-def _basis(part: Part, x: np.ndarray) -> np.ndarray:
+def basis(part: Part, x: np.ndarray) -> np.ndarray:
+    """The (n, width) columns of a spline or a polynomial at x."""
     if part["kind"] == "powers":
         return x[:, None] ** np.arange(1, part["degree"] + 1)
     if part["kind"] == "poly":
         return splines.polynomials(x, part["alpha"], part["norms"])
     knots = np.array(part["knots"], np.float64)
-    if part["kind"] in _NATURAL:
-        return splines.natural_spline(x, knots, _NATURAL[part["kind"]](knots))
+    if part["kind"] in NATURAL:
+        return splines.natural_spline(x, knots, NATURAL[part["kind"]](knots))
     if x.min() < knots[0] or x.max() > knots[-1]:
         warn(
             f"{part['label']!r} is extrapolated beyond its range of {knots[0]:g} to {knots[-1]:g}, "
@@ -98,10 +103,11 @@ def _basis(part: Part, x: np.ndarray) -> np.ndarray:
 
 
 def is_valid(part: object) -> bool:
-    """Whether `expand` can take this, for work in proportion to the columns that it gives."""
+    """Whether a part from a file is well formed, and small enough to be safe to `expand`."""
     if not isinstance(part, dict) or not isinstance(kind := part.get("kind"), str):
         return False
-    if kind not in _FIELDS or set(part) != _FIELDS[kind] | {"kind", "label", "program"}:
+    optional = {"labels"} if kind == "levels" else set()  # from factor(x, labels=...)
+    if kind not in _FIELDS or set(part) - optional != _FIELDS[kind] | {"kind", "label", "program"}:
         return False
     if not isinstance(part["label"], str) or not arithmetic.is_valid(part["program"]):
         return False
@@ -113,8 +119,10 @@ def is_valid(part: object) -> bool:
         return False
     if kind == "levels":
         distinct = len(set(map(float, part["values"]))) == len(part["values"])
-        return distinct and isinstance(part["reference"], bool)
+        labels = part.get("labels", [""] * len(part["values"]))
+        named = isinstance(labels, list) and list(map(type, labels)) == [str] * len(part["values"])
+        return distinct and named and isinstance(part["reference"], bool)
     if kind == "poly":
         return len(part["norms"]) == degree + 1 and min(part["norms"]) > 0
     knots = part.get("knots", [0, 1])
-    return 2 <= len(knots) <= MOST_KNOTS + 2 and splines.is_increasing(knots)
+    return 2 <= len(knots) <= MOST_KNOTS + 2 and splines.are_usable(knots)

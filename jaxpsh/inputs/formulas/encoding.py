@@ -5,6 +5,8 @@ An encoding is plain data, and the training rows go through it just as new rows 
     "blocks": in order, a numeric column's name, or a list of parts whose columns are multiplied
     "levels": the labels of each column that is a factor
     "durations": the columns that were durations, and so are in days
+    "decimals": True, for reading single-precision numbers as the decimals that were typed. Fits
+        saved by 0.2.0 lack it, and keep the meaning that their comparisons had.
 """
 
 import itertools
@@ -52,8 +54,8 @@ def learn(
         refuse_identifiers(variables, [c for c in columns if not formula or c not in formula.named])
     planned: list[_Block]
     if formula is None:
-        levels = variables.levels
-        planned = [[(column_factor(c, variables), True)] if c in levels else c for c in columns]
+        coded = variables.levels
+        planned = [[(column_factor(c, variables), True)] if c in coded else c for c in columns]
         owners = list(columns)
     else:
         covariates.check_size(len(formula.terms))
@@ -75,8 +77,15 @@ def learn(
             "Rename the column, or remove the repeated term from the formula."
         )
     durations = [name for name, c in covariates.others.items() if c.kind == "duration"]
-    encoding = {"blocks": blocks, "levels": dict(variables.levels), "durations": durations}
-    return DesignMatrix(_assemble(blocks, variables.values, covariates), names, terms, encoding)
+    levels = dict(variables.levels)
+    encoding = {"blocks": blocks, "levels": levels, "durations": durations, "decimals": True}
+    # Otherwise the fit could not find again which rows that column's missing values left out.
+    if formula and (summarized := sorted(set(columns) - set(needed_columns(encoding)))):
+        raise InputError(
+            f"The formula uses {listing(summarized)} only for a summary, such as the mean. "
+            "Write that number in its place."
+        )
+    return DesignMatrix(_assemble(encoding, variables.values, covariates), names, terms, encoding)
 
 
 def _plan(formula: Formula, factors: dict[str, Factor]) -> tuple[list[_Block], list[str]]:
@@ -126,6 +135,11 @@ def inner_variables(encoding: Encoding) -> list[str]:
 def encode(encoding: Encoding, covariates: Covariates) -> Matrix:
     """The (n, d) design of complete rows, under a valid encoding."""
     covariates.check_size(sum(map(width, encoding["blocks"])))
+    return _assemble(encoding, encoded_values(encoding, covariates), covariates)
+
+
+def encoded_values(encoding: Encoding, covariates: Covariates) -> Mapping[str, np.ndarray]:
+    """Each complete column as (n,) float64. A factor has positions in the encoding's levels."""
     covariates.check_finite()
     values = covariates.by_name()
     for name, column in covariates.others.items():
@@ -142,45 +156,46 @@ def encode(encoding: Encoding, covariates: Covariates) -> Matrix:
             )
         else:
             values[name] = column.numbers()
-    return _assemble(encoding["blocks"], values, covariates)
+    return values
 
 
-def _assemble(blocks: list[Any], values: Mapping[str, np.ndarray], source: Covariates) -> Matrix:
-    if blocks == list(source.names):
-        return source.block
-    if isinstance(source.block, SparseMatrix):
-        return join_columns(_sparse_parts(blocks, values, source.block.stored, source.names))
-    rows, start = len(source.block), 0
-    X = np.empty((rows, sum(map(width, blocks))), order="F")
+def design_of(encoding: Encoding, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """The dense (n, d) design of columns in the form that `encoded_values` gives them."""
+    blocks, start = encoding["blocks"], 0
+    X = np.empty((len(next(iter(values.values()))), sum(map(width, blocks))), order="F")
     for block in blocks:
-        columns = _columns(block, values)
-        X[:, start : start + columns.shape[1]] = columns
-        start += columns.shape[1]
+        X[:, start : start + width(block)] = _columns(encoding, block, values)
+        start += width(block)
     return X
 
 
-def _sparse_parts(
-    blocks: list[Any], values: Mapping[str, np.ndarray], stored: Any, names: Sequence[str]
-) -> Iterator[Any]:
-    """The design in pieces: runs of the `stored` columns, and each other block's as an array."""
-    position = {name: j for j, name in enumerate(names)}
-    for plain, run in itertools.groupby(blocks, lambda b: isinstance(b, str) and b in position):
-        if plain:
-            yield stored[:, [position[name] for name in run]]
-        else:
-            yield from (_columns(block, values) for block in run)
+def _assemble(encoding: Encoding, values: Mapping[str, np.ndarray], source: Covariates) -> Matrix:
+    """As `design_of`, but the `source` is not copied if it is the design, and stays sparse."""
+    if encoding["blocks"] == list(source.names):
+        return source.block
+    if not isinstance(source.block, SparseMatrix):
+        return design_of(encoding, values)
+    position = {name: j for j, name in enumerate(source.names)}
+    runs = itertools.groupby(encoding["blocks"], lambda b: isinstance(b, str) and b in position)
+
+    def pieces(stored: Any) -> Iterator[Any]:
+        for is_stored, run in runs:
+            if is_stored:
+                yield stored[:, [position[name] for name in run]]
+            else:
+                yield from (_columns(encoding, block, values) for block in run)
+
+    return join_columns(pieces(source.block.stored))
 
 
-def _columns(block: Any, values: Mapping[str, np.ndarray]) -> np.ndarray:
-    return values[block][:, None] if isinstance(block, str) else _product(block, values)
-
-
-def _product(block: list[bases.Part], values: Mapping[str, np.ndarray]) -> np.ndarray:
-    """Every product of one column from each part, with the last part varying fastest."""
-    columns = bases.expand(block[0], values)
-    for part in block[1:]:
+def _columns(encoding: Encoding, block: Any, values: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A block's columns: every product of one from each part, the last part varying fastest."""
+    if isinstance(block, str):
+        return values[block][:, None]
+    columns, *others = (bases.expand(part, values, "decimals" in encoding) for part in block)
+    for other in others:
         with np.errstate(all="ignore"):
-            pairs = columns[:, :, None] * bases.expand(part, values)[:, None, :]
+            pairs = columns[:, :, None] * other[:, None, :]
         columns = pairs.reshape(len(pairs), pairs.shape[1] * pairs.shape[2])
     arithmetic.check_finite(columns, ":".join(part["label"] for part in block))
     return columns

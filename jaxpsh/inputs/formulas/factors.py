@@ -12,10 +12,10 @@ from jaxpsh.inputs.formulas.bases import Part
 from jaxpsh.inputs.formulas.expressions import Translator, find_level, function_name, literal
 from jaxpsh.inputs.formulas.parsing import Formula
 from jaxpsh.inputs.formulas.variables import Variables
-from jaxpsh.inputs.tables import Label, as_label, factorize
+from jaxpsh.inputs.tables import Label, as_label, factorize, text
 
 _SETTINGS = {
-    "C": ("reference", "levels"),
+    "C": ("reference", "levels", "labels"),
     "bs": ("df", "knots", "degree", "lower_bound", "upper_bound", "intercept", "Boundary.knots"),
     "ns": ("df", "knots", "intercept", "Boundary.knots", "lower_bound", "upper_bound"),
     "rcs": ("knots",),
@@ -38,7 +38,7 @@ class Factor(NamedTuple):
     levels: Sequence[Label] = ()
 
     def scoped(self, reference: bool) -> tuple[Part, list[str]]:
-        """The part as one term uses it, and the names of its columns."""
+        """The part and its columns' names, with the first level dropped if `reference`."""
         part, label = self.part, self.part["label"]
         if part["kind"] == "value":
             return part, [label]
@@ -79,7 +79,11 @@ def learn_factor(source: str, formula: Formula, variables: Variables) -> Factor:
         return column_factor(formula.columns[source], variables)
     label, node = formula.readable(source), _tree(source, formula)
     try:
-        factor = _learn(node, label, Translator(formula, variables))
+        translator = Translator(formula, variables)
+        if source == f"({ast.unparse(node)})":
+            factor = _condition(node, label, translator)
+        else:
+            factor = _learn(node, label, translator)
         if not bases.is_valid(factor.part):
             raise InputError("its values are too large or too close together. Rescale them")
     except (InputError, RecursionError) as error:
@@ -100,6 +104,14 @@ def _tree(source: str, formula: Formula) -> ast.expr:
             f"The term {formula.readable(source)[:200]!r} cannot be read. "
             "Put names that start with a digit or hold symbols in backticks."
         ) from None
+
+
+def _condition(node: ast.expr, label: str, translator: Translator) -> Factor:
+    """A condition in bare brackets, such as (age > 60), which R makes a factor."""
+    program = translator.program(node)
+    translator.evaluate(program, node)
+    part = {"kind": "levels", "label": label, "program": program, "reference": True}
+    return Factor(part | {"values": [0, 1], "labels": ["FALSE", "TRUE"]}, ["FALSE", "TRUE"])
 
 
 def _learn(node: ast.expr, label: str, translator: Translator) -> Factor:
@@ -178,10 +190,13 @@ def _restricted_spline(x: np.ndarray, settings: dict[str, Any], label: str) -> P
 
 
 def _settings(call: ast.Call, kind: str) -> dict[str, Any]:
+    """A call's arguments after the first, by their full names."""
     names = _SETTINGS[kind]
     if not 1 <= len(call.args) <= len(names) + 1:
         raise InputError(f"{kind}() takes a variable, then {listing(names)}")
-    given = dict(zip(names, call.args[1:], strict=False))
+    # R's factor(x, c(2, 1)) has no reference before its levels.
+    lists_levels = kind == "C" and call.args[1:] and _is_list(call.args[1])
+    given = dict(zip(names[1:] if lists_levels else names, call.args[1:], strict=False))
     for keyword in call.keywords:
         name = _ALIASES.get(keyword.arg or "", keyword.arg)
         if name is None or name not in names:
@@ -194,6 +209,10 @@ def _settings(call: ast.Call, kind: str) -> dict[str, Any]:
             raise InputError("only treatment contrasts are offered. Write C(x, reference=level)")
         given["reference"] = inner[0]
     return {name: literal(value) for name, value in given.items()}
+
+
+def _is_list(node: ast.expr) -> bool:
+    return isinstance(node, ast.List | ast.Tuple) or function_name(node) in ("c", "seq")
 
 
 def _whole(settings: dict[str, Any], key: str, least: int, most: int) -> int | None:
@@ -221,20 +240,41 @@ def _categorical(node: ast.expr, translator: Translator) -> Factor:
     return Factor(part | {"values": values, "reference": True}, [as_label(v) for v in values])
 
 
-def _reorder(factor: Factor, reference: Any = None, levels: Any = None) -> Factor:
-    """Put levels in the order asked for, with the reference first."""
+def _reorder(
+    factor: Factor, reference: Any = None, levels: Any = None, labels: Any = None
+) -> Factor:
+    """Put the levels in the order asked for, with the reference first, and give them `labels`."""
     found = list(factor.levels)
-    order = list(range(len(found)))
+    order = places = list(range(len(found)))
     if levels is not None:
-        order.sort(key=lambda j: find_level(found[j], _flat(levels)))
+        places = text.positions(found, _flat(levels))
+        if unlisted := [level for level, j in zip(found, places, strict=True) if j < 0]:
+            raise InputError(f"levels= lacks {listing(unlisted)}. List every level that has rows")
+        order = sorted(order, key=places.__getitem__)
+    names = found if labels is None else [_labels(labels, levels, found)[j] for j in places]
     if reference is not None:
-        first = find_level(reference, found)
-        order.sort(key=lambda j: j != first)
-    values = [factor.part["values"][j] for j in order]
-    return Factor(factor.part | {"values": values}, [found[j] for j in order])
+        first = find_level(reference, names if reference in names else found)
+        order = sorted(order, key=lambda j: j != first)
+    part = factor.part | {"values": [factor.part["values"][j] for j in order]}
+    names = [names[j] for j in order]
+    return Factor(part if labels is None else part | {"labels": names}, names)
+
+
+def _labels(labels: Any, levels: Any, found: list[Label]) -> list[str]:
+    """The `labels` of factor(), as text. They stand for `levels`, or else for those `found`."""
+    names = [str(label) for label in _flat(labels)]
+    # R sorts text by the rules of the user's language, which for plain words ignore the case.
+    words = [level for level in found if isinstance(level, str)]
+    if levels is None and (sorted(words) != sorted(words, key=str.casefold)):
+        raise InputError(f"it is unclear which of {listing(found)} gets which label. Add levels=")
+    if len(names) != len(levels or found):
+        raise InputError(f"it needs a label for each of {listing(levels or found)}")
+    if len(set(names)) < len(names):
+        raise InputError("its labels must differ. To merge levels, write I(x %in% c(...))")
+    return names
 
 
 def _flat(levels: Any) -> list[Label]:
     if not isinstance(levels, list) or any(isinstance(level, list) for level in levels):
-        raise InputError("levels must be a list of labels")
+        raise InputError("levels and labels must be lists, as in c(1, 2)")
     return levels

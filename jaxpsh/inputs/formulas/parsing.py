@@ -15,15 +15,19 @@ from jaxpsh.inputs.tables import Table
 _QUOTED = r"""`(?P<name>[^`]*)`|\bQ\((?P<mark>["'])(?P<q>.*?)(?P=mark)\)|"[^"]*"|'[^']*'"""
 _TOKEN = re.compile(
     rf"{_QUOTED}|\b(?P<package>splines|rms|stats|survival|mgcv)::|(?P<whole>\d+)L\b|\d[\w.]*|"
-    r"(?P<word>[^\W\d][\w.\u0300-\u036f]*+)(?P<syntax>\(|\s*=(?!=))?"
+    r"(?P<word>[^\W\d][\w.\u0300-\u036f]*+)(?P<syntax>\s*\(|\s*=(?!=))?"
 )
 _RESERVED = {"and", "or", "not", "in", "True", "False", "None"}
+_CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False"}
 _OFFSET = re.compile(r"offset\(.*\)", re.DOTALL)
 _PLACEHOLDER = re.compile(r"\b_column\d+_\b")
 
 
 class Formula(NamedTuple):
-    """Terms, over placeholders: any name, even "class" or "age (years)", then parses as Python.
+    """A formula's terms, in Python's syntax.
+
+    Each column's name is replaced by a placeholder such as `_column3_`, so that a name such as
+    "class" or "age (years)" cannot be taken for syntax.
 
     Attributes:
         terms: The source of each term's factors.
@@ -36,8 +40,9 @@ class Formula(NamedTuple):
     named: frozenset[str]
 
     def readable(self, source: str | ast.AST) -> str:
+        """The source, with the columns' own names."""
         text = source if isinstance(source, str) else ast.unparse(source)
-        text = text.replace("Boundary_knots=", "Boundary.knots=")
+        text = _DOTTED.sub(lambda match: match[0].replace("_", "."), text)
         return _PLACEHOLDER.sub(lambda match: self.columns.get(match[0], match[0]), text)
 
     def split_offsets(self) -> tuple["Formula", "Formula"]:
@@ -85,15 +90,14 @@ def parse(formula: Any, table: Table, default: Sequence[str]) -> Formula:
     def substitute(match: re.Match[str]) -> str:
         if match["package"] or match["whole"]:
             return match["whole"] or ""
-        if match["syntax"] == "(":
-            refuse_if_foreign(match["word"])
-            if match["word"] == "as.factor":  # "as" is a keyword of Python's
-                return "factor("
-        elif match["syntax"]:
-            return match[0].replace("Boundary.knots", "Boundary_knots")
-        elif match["word"] in CONSTANTS and match["word"] not in table:
-            return CONSTANTS[match["word"]]
-        word = None if match["syntax"] or match["word"] in _RESERVED else match["word"]
+        if (match["syntax"] or "").endswith("("):
+            _refuse_if_foreign(match["word"])
+            return _RENAMED.get(match["word"], match["word"]) + "("
+        if match["syntax"]:  # a keyword, such as Boundary.knots=
+            return match[0].replace(".", "_")
+        if match["word"] in _CONSTANTS and match["word"] not in table:
+            return _CONSTANTS[match["word"]]
+        word = None if match["word"] in _RESERVED else match["word"]
         written = next((v for v in (match["name"], match["q"], word) if v is not None), None)
         return match[0] if written is None else placeholder(written)
 
@@ -115,9 +119,9 @@ def parse(formula: Any, table: Table, default: Sequence[str]) -> Formula:
     return Formula(terms, columns, frozenset(named)).only(terms)
 
 
-CONSTANTS = {"TRUE": "True", "FALSE": "False", "T": "True", "F": "False"}
-SYNONYMS = {"factor": "C", "pmin": "minimum", "pmax": "maximum"}
-
+# "as" is a keyword of Python's, so these are renamed before the formula is parsed.
+_RENAMED = {"as.factor": "factor", "as.numeric": "as_numeric", "as.integer": "as_integer"}
+_DOTTED = re.compile(r"\b(Boundary_knots=|na_rm=|as_numeric\(|as_integer\()")  # and named as typed
 _ADVICE = {
     "strata strat cluster frailty frailty.gaussian frailty.gamma": (
         "Centers are not terms. Pass the column as center=, and choose model="
@@ -131,41 +135,27 @@ _ADVICE = {
     "cut cut2": "Make the groups a column, as with pandas.cut, or write a step as I(x > 50)",
     "ordered as.ordered catg scored as.character": "For a factor, write C(x)",
     "interaction": "For an interaction, write a:b or a * b",
-    "ifelse if_else where": "A comparison gives 0 or 1, as in I(x > 50) or I(x * (x > 50))",
-    "as.numeric as.integer": "A comparison is already a number, as in I(x > 50)",
+    "if_else where": "Write ifelse(x > 50, a, b)",
     "lsp": "For a linear spline, write x + above(x, knot)",
     "pol": "For powers, write poly(x, 2, raw=True)",
     "nsk": "For a natural spline, write ns(x, df=3)",
     "ridge": "Pass penalty='ridge', and penalty_weights= to leave some terms free",
     "Surv Hist Crisk": "Time and status are arguments of their own, outside the formula",
     "is.na": "Fill the missing values in, and make the indicator a column",
-    "min max": "For the smaller or larger of two values in each row, write minimum or maximum",
     "ln": "The natural logarithm is log",
 }
 _INSTEAD = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
-_OTHER_FUNCTIONS = {
-    "logit",
-    "logb",
-    "expit",
-    "cc",
-    "cs",
-    "ps",
-    "ms",
-    "sd",
-    "asis",
-    "polym",
-    "scaled",
-}
+_OTHER_FUNCTIONS = {"logit", "logb", "expit", "cc", "cs", "ps", "ms", "asis", "polym", "scaled"}
 
 
-def refuse_if_foreign(name: str) -> None:
+def _refuse_if_foreign(name: str) -> None:
     """Refuse a function that other packages have, with what to write here."""
     if advice := _INSTEAD.get(name.removeprefix("np.")):
         raise InputError(f"{name}() is not available in a formula. {advice}.")
 
 
 def unknown_function(name: str, choices: Sequence[str]) -> InputError:
-    """The error for any other name. A real function, such as `sinh`, is no slip for `sin`."""
+    """The error for any other name. It suggests no `sin` for a real function such as `sinh`."""
     near = difflib.get_close_matches(name.lower(), choices, n=1, cutoff=0.8)
     is_real = hasattr(np, name) or name in _OTHER_FUNCTIONS
     hint = f" Did you mean {near[0]!r}?" if near and not is_real else ""

@@ -1,12 +1,12 @@
 """Expand a formula's operators into terms, and choose each term's contrasts, as R does."""
 
-import ast
 import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from jaxpsh.errors import InputError
+from jaxpsh.inputs.formulas.syntax import to_python
 
 MOST_TERMS = 100_000
 MOST_FACTORS = 6
@@ -14,7 +14,10 @@ MOST_FACTORS = 6
 Term = tuple[str, ...]  # the source of each factor
 
 _PIECE = re.compile(r"""\s*("[^"]*"|'[^']*'|\*\*|%in%|[\w.]+|\S)""")
-_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 2, ":": 3, "**": 4, "^": 4}
+_PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "**": 5, "^": 5}
+# What makes brackets a condition, as in (age > 60), and not a group of terms. Not "|" alone, since
+# (1 | center) is how other packages write a random effect.
+_CONDITION = re.compile(r"[<>=!&]|%in% (c \(|\d|\[)")
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -23,7 +26,7 @@ def expand(source: str, everything: Sequence[str]) -> list[Term]:
     reader = _Reader(list(_tokens(source.strip().removeprefix("~"))), everything)
     terms = reader.expression() if reader.tokens else []
     if reader.tokens:
-        raise SyntaxError(f"{reader.tokens[-1]} is out of place")
+        raise _out_of_place(reader.tokens[-1])
     # The baseline hazard is the intercept, so "- 1" and "+ 0" change nothing.
     terms = sorted((term for term in terms if term != ("1",)), key=len)
     if any(len(term) > MOST_FACTORS for term in terms):
@@ -32,23 +35,47 @@ def expand(source: str, everything: Sequence[str]) -> list[Term]:
 
 
 def _tokens(source: str) -> Iterator[str]:
-    """Operators, brackets and factors. A call or a {…} is one factor, in a standard spelling."""
-    pieces = _PIECE.finditer(source)
-    for piece in pieces:
-        is_call = piece[1].replace(".", "_").isidentifier() and source.startswith("(", piece.end())
-        if not is_call and piece[1] != "{":
-            yield piece[1]
-            continue
-        depth = 0 if is_call else 1
-        for inner in pieces:
-            depth += (inner[1] in _CLOSING) - (inner[1] in _CLOSING.values())
-            if not depth:
-                break
-        else:
-            raise SyntaxError("a bracket is not closed")
-        code = source[piece.start() : inner.end()].strip()
-        code = (code if is_call else code[1:-1]).replace("%in%", " in ")
-        yield ast.unparse(ast.parse(code.strip(), mode="eval"))
+    """Operators, brackets and factors. A call, a {…} or a (condition) is one factor."""
+    pieces, k = list(_PIECE.finditer(source)), 0
+    words = [piece[1] for piece in pieces]
+    while k < len(words):
+        word = words[k]
+        is_call = word.replace(".", "_").isidentifier() and words[k + 1 : k + 2] == ["("]
+        if is_call or word in ("(", "{"):
+            end, outermost = _bracket(words, k + is_call)
+            code = source[pieces[k].start(1) : pieces[end].end()]
+            if is_call or word == "{":
+                word, k = to_python(code if is_call else code[1:-1]), end
+            elif _CONDITION.search(" ".join(outermost)):
+                word, k = f"({to_python(code)})", end
+        yield word
+        k += 1
+
+
+def _bracket(words: list[str], start: int) -> tuple[int, list[str]]:
+    """Where the bracket at `start` closes, and its words less those within inner brackets."""
+    depth, outermost = 0, []
+    for k in range(start, len(words)):
+        if depth == 1:
+            outermost.append(words[k])
+        depth += (words[k] in _CLOSING) - (words[k] in _CLOSING.values())
+        if not depth:
+            return k, outermost
+    raise SyntaxError("a bracket is not closed")
+
+
+def _out_of_place(token: str) -> Exception:
+    if token == "|":
+        return InputError(
+            "The formula cannot be read: | is out of place. For a random effect, pass the column "
+            "as center=, with model='frailty'. For 'or', write I(a | b)."
+        )
+    if token in ("<", ">", "=", "!", "&"):
+        return InputError(
+            f"The formula cannot be read: {token} is out of place. Put a condition inside I(), as "
+            "in I(age > 60) or I(!smoker)."
+        )
+    return SyntaxError(f"{token} is out of place")
 
 
 class _Reader:
@@ -58,7 +85,7 @@ class _Reader:
         self.tokens, self.everything = tokens[::-1], everything
 
     def expression(self, above: int = 0) -> list[Term]:
-        """The terms up to the next operator whose precedence is not `above` this."""
+        """Read terms until an operator comes that binds no tighter than `above`."""
         single = self._next() not in ("(", "[", ".")
         terms = [] if not above and self._next() in ("+", "-") else self._operand()
         while _PRECEDENCE.get(self._next(), 0) > above:
@@ -83,15 +110,13 @@ class _Reader:
         if token in ("(", "["):
             terms = self.expression()
             if (found := self._next()) != _CLOSING[token]:
-                raise SyntaxError(
-                    f"{found} is out of place" if found else "a bracket is not closed"
-                )
+                raise _out_of_place(found) if found else SyntaxError("a bracket is not closed")
             self.tokens.pop()
             return terms
         if token == ".":
             return [(name,) for name in self.everything]
         if token in _PRECEDENCE or (len(token) == 1 and not token.isalnum()):
-            raise SyntaxError(f"{token} is out of place")
+            raise _out_of_place(token)
         return [] if token == "0" else [(token,)]
 
 
@@ -104,9 +129,15 @@ def _apply(symbol: str, left: list[Term], right: list[Term]) -> list[Term]:
             )
         removed = set(map(frozenset, right))
         return [term for term in left if frozenset(term) not in removed]
-    if symbol in ("/", "%in%"):
-        outer, inner = (left, right) if symbol == "/" else (right, left)
-        return outer + _cross([tuple(itertools.chain(*outer))], inner)
+    if symbol == "/":
+        return left + _cross([tuple(itertools.chain(*left))], right)
+    if symbol == "%in%":
+        if any(re.match(r"c\(|\d", factor) for term in right for factor in term):
+            raise InputError(
+                "Between terms, %in% nests one in another. To test for values, write "
+                "I(x %in% c(1, 2))."
+            )
+        return _cross(left, [tuple(itertools.chain(*right))])
     return (left + right if symbol == "*" else []) + _cross(left, right)
 
 
@@ -157,7 +188,7 @@ def blocks_of(terms: Sequence[Term], categorical: frozenset[str]) -> list[list[B
     spanned: set[frozenset[str]] = {frozenset()}
     result = []
     for term in terms:
-        # With all its levels, a categorical factor spans its contrasts and its own absence.
+        # The levels of a categorical factor add up to 1, so a term spans its margin too.
         choices = [((factor,), ()) if factor in categorical else ((factor,),) for factor in term]
         pieces = [sum(chosen, ()) for chosen in itertools.product(*choices)]
         new = [piece for piece in pieces if frozenset(piece) not in spanned]
@@ -167,7 +198,7 @@ def blocks_of(terms: Sequence[Term], categorical: frozenset[str]) -> list[list[B
 
 
 def _joined(blocks: list[Block]) -> list[Block]:
-    """Fewer blocks with the same span: `a` and `a` × the contrasts of `b` are `a` × all of `b`."""
+    """Merge `a`, and `a` × the levels of `b` but the first, into `a` × all its levels."""
     kept: list[Block] = []
     for block in sorted(blocks, key=len):
         for smaller in kept:

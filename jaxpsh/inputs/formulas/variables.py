@@ -26,7 +26,10 @@ _DATE = re.compile(r"(?i)(^|[\W_])(date|dob)$|^date[\W_]")
 
 
 class Multiplicity(NamedTuple):
-    """How rows stand for patients, so that neither counting nor splitting rows changes a design.
+    """How many patients each row stands for.
+
+    Knots and means are taken over patients, so that they stay the same when equal rows are given
+    once with a count, or when a patient's follow-up is split into several rows.
 
     Attributes:
         counts: (n,) frequencies, if any.
@@ -49,6 +52,7 @@ class Multiplicity(NamedTuple):
             x, counts = x[rows], None if counts is None else counts[rows]
         if counts is None:
             return x
+        # Huge counts are scaled down, so that at most about five million values are made.
         thinning = max(counts.sum() / 5e6, 1)
         return np.repeat(x, np.ceil(counts / thinning).astype(np.intp))
 
@@ -58,11 +62,14 @@ class Variables(NamedTuple):
 
     Attributes:
         values: (n,) float64 for each column; for a factor, positions in its `levels`.
-        heads: The first few of those, which spares making a sparse column dense.
+        levels: Each factor's labels that occur in these rows.
+        declared: Its labels, including those without rows.
+        heads: The first few `values` of each column, for which no sparse column is made dense.
     """
 
     values: Mapping[str, np.ndarray]
     levels: Mapping[str, list[Label]]
+    declared: Mapping[str, Sequence[Label]]
     multiplicity: Multiplicity
     heads: Mapping[str, np.ndarray]
 
@@ -84,10 +91,12 @@ def classify(
             values[name] = column.numbers()
     heads = dict(zip(covariates.names, covariates.block[:_HEAD, :].T, strict=True))
     heads |= {name: values[name][:_HEAD] for name in covariates.others}
-    return Variables(values, levels, multiplicity, heads)
+    declared = {name: covariates.others[name].levels for name in levels}
+    return Variables(values, levels, declared, multiplicity, heads)
 
 
 def _is_factor(column: Column) -> bool:
+    """Whether text or a category is a factor, and not numbers. Refuse it if it is neither."""
     name, rows = column.name, len(column.values)
     codes, used = column.used()
     words = [str(level) for level in used]
@@ -131,7 +140,7 @@ def refuse_identifiers(variables: Variables, names: Sequence[str]) -> None:
     names = [name for name in names if name not in variables.levels]
     if not names:
         return
-    # The first rows clear nearly every column at once.
+    # The first few rows show that nearly every column is neither, so only the rest are read whole.
     heads = np.array([variables.heads[name] for name in names])
     whole = (heads == np.floor(heads)).all(axis=1)
     varied = (np.diff(np.sort(heads), axis=1) > 0).all(axis=1) | (heads.min(axis=1) > 19e6)
@@ -141,7 +150,7 @@ def refuse_identifiers(variables: Variables, names: Sequence[str]) -> None:
         if not (varied[j] or split or _IDENTIFIER.search(name) or _DATE.search(name)):
             continue
         x = variables.values[name]
-        if kind := _disguise(name, x[variables.multiplicity.unsplit(x)] if split else x):
+        if kind := _looks_like(name, x[variables.multiplicity.unsplit(x)] if split else x):
             raise InputError(
                 f"{name!r} looks like {kind}, not a covariate: its values are "
                 f"{listing([int(v) for v in heads[j, :3]])} and so on. Drop it, or list the "
@@ -150,7 +159,8 @@ def refuse_identifiers(variables: Variables, names: Sequence[str]) -> None:
             )
 
 
-def _disguise(name: str, x: np.ndarray) -> str | None:
+def _looks_like(name: str, x: np.ndarray) -> str | None:
+    """Whether a numeric column is "a date" or "an identifier"; None if it is neither."""
     distinct = np.unique(x)
     if len(distinct) <= 2 or (distinct != np.floor(distinct)).any():
         return None
@@ -165,7 +175,7 @@ def _disguise(name: str, x: np.ndarray) -> str | None:
 
 
 def may_name_patients(name: str) -> bool:
-    """Whether a column is named as one that says whose rows these are could be."""
+    """Whether a column's name suggests an identifier of patients, as "subject" does."""
     return bool(_IDENTIFIER.search(name) or _PATIENT.search(name))
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxpsh.inputs.tables import as_typed, to_digits
+
 # The most that rounding can move a time, as a share of the spread of the times. A difference of
 # two decimal years is off by up to 5e-13 years, and one of two float32 ages by up to 8e-6.
 _MOST_ERROR = {np.float64: 1e-11, np.float32: 2e-5}
@@ -81,9 +83,12 @@ def as_written(times: np.ndarray) -> np.ndarray:
 
     A user's function compares times with such numbers, as in `lambda t: t > 0.5`.
     """
-    scale = 10.0 ** np.clip(5 - np.floor(np.log10(np.where(times > 0, times, 1))), 0, 22)
-    short = np.round(times * scale) / scale
-    return np.where(np.abs(times - short) <= 1e-10 * times, short, times)
+    written = as_typed(times)
+    short = to_digits(times, 6)
+    written = np.where(np.abs(times - short) <= 1e-10 * times, short, written)
+    # A difference of two float32 ages has only its first few digits right.
+    short = to_digits(times, 3)
+    return np.where(snap_times(short, times) == times, short, written)
 
 
 def _precision(*columns: np.ndarray) -> type[np.floating]:

@@ -27,8 +27,10 @@ from jaxpsh.inputs.tables.frames import (
     parts_of,
     read_columns,
     read_matrix,
+    series_as_row,
 )
 from jaxpsh.inputs.tables.memory import array_limit, check_memory, check_size
+from jaxpsh.inputs.tables.precision import as_typed, to_digits
 from jaxpsh.inputs.tables.sparse import Matrix, SparseMatrix, join_columns
 from jaxpsh.inputs.tables.text import Label
 
@@ -44,6 +46,7 @@ __all__ = [
     "as_array",
     "as_label",
     "as_table",
+    "as_typed",
     "check_aligned",
     "check_length",
     "check_memory",
@@ -62,7 +65,9 @@ __all__ = [
     "read_matrix",
     "read_nonnegative",
     "read_numbers",
+    "series_as_row",
     "spelling",
     "text",
+    "to_digits",
     "where",
 ]

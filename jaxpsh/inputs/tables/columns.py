@@ -8,11 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxpsh.errors import InputError, listing, refuse_traced
+from jaxpsh.errors import InputError, listing, refuse_traced, warn
 from jaxpsh.inputs.tables import spelling, text
+from jaxpsh.inputs.tables.precision import as_typed, from_half, typed_number
 from jaxpsh.inputs.tables.text import Label
 
-_SAS_ZERO = 16.0**-65
+_SAS_ZERO = 16.0**-65  # what pandas reads for a zero in a SAS transport file
 _DAY = np.timedelta64(1, "D")
 
 
@@ -45,7 +46,7 @@ class Column(NamedTuple):
         return self if rows is None else self._replace(values=self.values[rows])
 
     def without_markers(self, keep: Collection[Label] = ()) -> "Column":
-        """The column with levels such as "NA" and "." missing, which in a category they are not."""
+        """The column with texts such as "NA" and "." made missing, even if it is a category."""
         marked = [j for j, v in enumerate(self.levels) if _is_missing(v, keep, declared=False)]
         if not marked:
             return self
@@ -56,7 +57,11 @@ class Column(NamedTuple):
         codes, distinct = factorize(self.values)
         if self.is_coded:
             return codes, [self.levels[code] for code in distinct.tolist()]
-        return codes, [as_label(value) for value in distinct.tolist()]
+        if distinct.dtype.kind == "f":
+            # A column joined from two files may have one number in both precisions.
+            merged, distinct = factorize(as_typed(distinct))
+            codes = merged[codes]
+        return codes, [_plain(value) for value in distinct.tolist()]
 
     def numbers(self) -> np.ndarray:
         """(n,) finite float64. No row may be missing."""
@@ -86,18 +91,26 @@ class Column(NamedTuple):
         if self.is_coded:
             spelling.check_spelling(labels, self.name)
             return codes, [text.trim(v) if isinstance(v, str) else v for v in labels]
-        if self.values.dtype.kind == "f" and labels and max(-labels[0], labels[-1]) >= 2**53:
+        largest = max(-labels[0], labels[-1]) if labels else 0
+        if self.values.dtype.kind == "f" and largest >= 2**53:
             raise InputError(
                 f"{self.name!r} has labels that are infinite, or too long for a float to keep "
                 "apart. Read the column as text."
+            )
+        if self.values.dtype == np.float32 and largest > 2**24:
+            warn(
+                f"{self.name!r} has labels above {2**24:,} in single precision, which gives "
+                "neighboring numbers one value. Store the column as whole numbers or as text."
             )
         return codes, labels
 
 
 def read_column(values: Any, name: str, keep: Collection[Label] = ()) -> Column:
     """Convert an array, list or Series. Texts in `keep` are labels even if they spell "NA"."""
-    order = declared_levels(values)
-    if (items := dictionary_values(values)) is not None:
+    order = _declared_levels(values)
+    if (chunks := _dictionary_chunks(values)) is not None:
+        # NumPy would misread the nulls of an Arrow dictionary column.
+        items = [item for chunk in chunks for item in chunk.dictionary_decode().to_pylist()]
         return _from_objects(items, name, keep, order)
     array = as_array(values, name)
     if array.ndim == 2 and array.shape[1] == 1:
@@ -108,7 +121,7 @@ def read_column(values: Any, name: str, keep: Collection[Label] = ()) -> Column:
     if order is not None or array.dtype.kind in "OUST":
         return _from_objects(array.tolist(), name, keep, order)
     if array.dtype.kind in "biuf":
-        return Column(name, "number", true_zeros(array))
+        return Column(name, "number", true_zeros(from_half(array)))
     if array.dtype.kind == "m":
         return Column(name, "duration", _days(array, name))
     if array.dtype.kind == "M":
@@ -142,7 +155,7 @@ def true_zeros(array: np.ndarray) -> np.ndarray:
 def _from_objects(
     items: list[Any], name: str, keep: Collection[Label], order: list[Any] | None
 ) -> Column:
-    """Look at each distinct value once, however many rows there are.
+    """A column from Python objects. Each distinct value is examined once, whatever the rows.
 
     Args:
         order: The levels that a category declares, which need not have rows.
@@ -171,7 +184,7 @@ def _from_objects(
     if any(isinstance(label, str) for label in labels):
         labels = [str(label) for label in labels]
     elif order is None or (not declared and not any(text.trim(str(v)) in keep for v in order)):
-        values = spread(labels, np.nan)
+        values = spread([_plain(v) for v in present], np.nan)
         return Column(name, "number", values.astype(float) if values.dtype == object else values)
     listed = [as_label(level) for level in order or () if not _is_missing(level, keep, declared)]
     rank = {str(level): i for i, level in enumerate(dict.fromkeys(listed))}
@@ -202,9 +215,15 @@ def _days(spans: Any, name: str) -> Any:
 
 
 def as_label(value: Any) -> Label:
-    """A value as JSON can hold it. 3.0 is 3, since a missing value makes a column float."""
+    """A value as the name of a level or a center: as it was typed, in a type that JSON holds."""
+    label = _plain(value)
+    return typed_number(label) if isinstance(label, float) else label
+
+
+def _plain(value: Any) -> Label:
+    """A Python number or text. 3.0 is 3, since one missing value makes a whole column float."""
     if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
-        value = value.item()
+        value = from_half(np.asarray(value)).item()
     if isinstance(value, int):
         return value
     if isinstance(value, float) and value == _SAS_ZERO:
@@ -226,14 +245,14 @@ def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def complete(column: Column) -> Column:
-    """The column, where rows cannot be dropped and so none may be missing."""
+    """The column itself, or an error if a value is missing."""
     if (mask := column.missing()) is not None:
         raise InputError(f"{column.name!r} is missing in {where(mask)}. Fill in or remove these.")
     return column
 
 
 def where(mask: np.ndarray) -> str:
-    """How many rows a complaint is about."""
+    """How many rows a mask marks, for a message: "3 rows"."""
     count = int(np.count_nonzero(mask))
     return f"{count:,} row" + "s" * (count != 1)
 
@@ -246,7 +265,7 @@ def date_error(name: str) -> InputError:
 
 
 def check_aligned(arguments: Mapping[str, Any]) -> None:
-    """Rows are paired by position, so pandas objects must agree on what each position is."""
+    """Refuse pandas objects whose indexes differ, since rows are paired by position."""
     indexed = []
     for name, value in arguments.items():
         listed = isinstance(value, list | tuple) and value and hasattr(value[0], "iloc")
@@ -289,8 +308,8 @@ def check_nonnegative(values: np.ndarray, name: str) -> np.ndarray:
     return values
 
 
-def declared_levels(values: Any) -> list[Any] | None:
-    """The levels in order; empty for a category that has none of its own; None for any other."""
+def _declared_levels(values: Any) -> list[Any] | None:
+    """A category's levels in order, or [] if it declares none. None for any other column."""
     dtype = getattr(values, "dtype", None)
     if type(dtype).__name__ in ("CategoricalDtype", "Enum"):
         return list(values.dtype.categories)
@@ -299,17 +318,6 @@ def declared_levels(values: Any) -> list[Any] | None:
     if (chunks := _dictionary_chunks(values)) is not None:
         return [level for chunk in chunks for level in chunk.dictionary.to_pylist()]
     return None
-
-
-def dictionary_values(values: Any) -> list[Any] | None:
-    """The values of an Arrow dictionary column, whose nulls NumPy would misread."""
-    if (chunks := _dictionary_chunks(values)) is None:
-        return None
-    items = []
-    for chunk in chunks:
-        levels = chunk.dictionary.to_pylist()
-        items += [None if code is None else levels[code] for code in chunk.indices.to_pylist()]
-    return items
 
 
 def _dictionary_chunks(values: Any) -> list[Any] | None:

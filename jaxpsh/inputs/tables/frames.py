@@ -1,8 +1,10 @@
 """Columns by name, from a data frame of any library or from a dict, and matrices by position."""
 
+import dataclasses
 import math
 from collections import ChainMap, Counter
-from collections.abc import Collection, Iterable, Mapping, MutableMapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, MutableMapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,9 +32,11 @@ from jaxpsh.inputs.tables.sparse import (
 )
 from jaxpsh.inputs.tables.text import Label
 
+SEPARATOR = ", "  # between the parts of a label that several columns make
+
 
 class Covariates(NamedTuple):
-    """Columns before encoding. Numeric ones move as one block, since there may be thousands.
+    """Columns before encoding. Numeric ones stay in one matrix, since there may be thousands.
 
     Attributes:
         block: (n, k) float64, with NaN for missing. It may be the user's own array.
@@ -78,7 +82,7 @@ class Covariates(NamedTuple):
 
 
 class Table:
-    """A data frame or a mapping of columns. Names lose their padding, as in "age, sex"."""
+    """A data frame or a mapping of columns. Spaces around a column's name are ignored."""
 
     def __init__(self, data: Any) -> None:
         self._data = data
@@ -138,11 +142,15 @@ class Table:
         return Covariates(true_zeros(self._block(list(plain.values()))), list(plain), others)
 
     def _numeric(self) -> list[bool]:
+        """Which columns can be copied as numbers all at once. float16 needs `read_column`."""
         if self._frame is None:
             return [False] * len(self.names)
         if hasattr(self._data, "iloc"):
-            return [dtype.kind in "biuf" for dtype in self._data.dtypes]
-        return [dtype.is_integer() or dtype.is_float() for dtype in self._frame.schema.dtypes()]
+            return [dtype.kind in "biuf" and not _is_half(dtype) for dtype in self._data.dtypes]
+        dtypes = self._frame.schema.dtypes()
+        return [
+            (dtype.is_integer() or dtype.is_float()) and not _is_half(dtype) for dtype in dtypes
+        ]
 
     def _block(self, positions: list[int]) -> np.ndarray:
         if self._frame is None or not positions:
@@ -165,6 +173,8 @@ class Table:
         for mark in ";\t|,":
             if self.names and self.names[0].count(mark) >= 2:
                 return f" The header was not split: read the file with the separator {mark!r}."
+        if any(name[:1] == "_" and name[1:].isdecimal() for name in self.names):
+            return " itertuples() renames some columns: take rows with to_dict('records')."
         blank = sum(not n or n.startswith(("Unnamed: ", "_duplicated_")) for n in self.names)
         if len(self.names) == 1 or 2 * blank > len(self.names):
             return " If the file has a title above its header, skip those rows when reading it."
@@ -183,6 +193,10 @@ def _frame(data: Any) -> Any:
         ) from error
 
 
+def _is_half(dtype: Any) -> bool:
+    return str(dtype).lower().startswith(("float16", "halffloat"))
+
+
 def _longest(columns: Mapping[Any, Any]) -> int:
     return max((len(v) for v in columns.values() if not is_scalar(v)), default=1)
 
@@ -194,24 +208,63 @@ def is_scalar(value: Any) -> bool:
 
 
 def as_table(X: Any) -> Table | None:
-    """X by names, or None if it has none."""
-    if isinstance(X, np.ndarray):
-        return Table({name: X[name] for name in X.dtype.names}) if X.dtype.names else None
+    """X as a table, or None if its columns have no names."""
     if hasattr(X, "toarray"):  # SciPy's DOK format is a dict
         return None
+    if (fields := named_fields(X)) is not None:
+        return Table(fields)
     if hasattr(X, "collect"):
         _frame(X)
     if hasattr(X, "column_names"):
         return Table(_frame(X))
-    if isinstance(X, list) and X and all(isinstance(row, Mapping) for row in X):
-        return Table({key: [row.get(key) for row in X] for key in X[0]})
-    return Table(X) if isinstance(X, Mapping) or hasattr(X, "columns") else None
+    if isinstance(X, list | tuple) and X and (_as_row(X[0]) or _as_row(X[-1])):
+        rows = [row for row in map(_as_row, X) if row is not None]
+        if len(rows) < len(X):
+            raise InputError("Only some rows of X have names. Give every row in the same form.")
+        names = dict.fromkeys(name for row in rows for name in row)
+        return Table({name: [row.get(name) for row in rows] for name in names})
+    return Table(X) if hasattr(X, "columns") else None
+
+
+def named_fields(item: Any) -> Mapping[Any, Any] | None:
+    """The fields of a dict, named tuple, dataclass, record or database row; else None."""
+    if isinstance(item, Mapping):
+        return item
+    if isinstance(item, np.ndarray | np.void):
+        return {name: item[name] for name in item.dtype.names} if item.dtype.names else None
+    if dataclasses.is_dataclass(item):
+        return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+    if isinstance(item, SimpleNamespace):
+        return vars(item)
+    if isinstance(item, Sequence) and hasattr(item, "_fields"):
+        return dict(zip(item._fields, item, strict=True))
+    if isinstance(item, Sequence) and hasattr(item, "keys"):  # sqlite3.Row
+        return dict(zip(item.keys(), item, strict=True))
+    return dict(item) if hasattr(type(item), "model_fields") else None  # pydantic
+
+
+def series_as_row(item: Any) -> Mapping[Any, Any] | None:
+    """A pandas Series with names for its index, as `frame.iloc[0]` is; else None."""
+    if not hasattr(item, "iloc") or item.ndim != 1:
+        return None
+    if not any(isinstance(key, str) for key in item.index):
+        return None
+    if not item.index.is_unique:
+        repeated = item.index[item.index.duplicated()]
+        raise InputError(f"More than one column is named {listing(repeated)}. Rename them.")
+    return dict(zip(item.index, item.to_numpy(), strict=True))
+
+
+def _as_row(item: Any) -> Mapping[Any, Any] | None:
+    return named_fields(item) or series_as_row(item)
 
 
 def read_matrix(X: Any, name: str = "X", prefix: str = "x") -> Covariates:
     """An (n, d) or (n,) array as columns named by position. A float64 array is not copied."""
     if isinstance(X, str) or hasattr(X, "__fspath__"):
         raise InputError(f"{name} is the text {X!r}. Read the file into a data frame first.")
+    if isinstance(X, Iterator):
+        raise InputError(f"{name} can be read only once. Pass list({name}), or a data frame.")
     if is_sparse(X):
         return Covariates(read_sparse(X), [f"{prefix}{j}" for j in range(X.shape[1])], {})
     if hasattr(X, "toarray"):
@@ -233,12 +286,12 @@ def read_matrix(X: Any, name: str = "X", prefix: str = "x") -> Covariates:
 
 def read_columns(values: Any, name: str, keep: Collection[Label] = ()) -> list[Column]:
     """One column or several, from a frame, a list of Series, or an (n,) or (n, k) array."""
-    if (table := as_table(values)) is not None:
-        columns = [table.column(each, keep) for each in table.names]
-    elif is_list_of_series(values):
+    if is_list_of_series(values):
         columns = [read_column(v, f"{name}[{j}]", keep) for j, v in enumerate(values)]
         for column in columns[1:]:
             check_length(column.name, len(column.values), f"{name}[0]", len(columns[0].values))
+    elif (table := as_table(values)) is not None:
+        columns = [table.column(each, keep) for each in table.names]
     elif hasattr(values, "dtype") and getattr(values, "ndim", 1) == 1:
         columns = [read_column(values, name, keep)]
     elif (array := as_array(values, name)).ndim == 2:
@@ -255,11 +308,8 @@ def is_list_of_series(values: Any) -> bool:
     return is_list and all(hasattr(item, "to_frame") for item in values)
 
 
-SEPARATOR = ", "
-
-
 def combine(columns: Sequence[Column]) -> Column:
-    """Labels such as "Alfred, 1". A row is missing if any of its values is."""
+    """One label per row from several columns, as "Alfred, 1"; missing if any part is."""
     if len(columns) == 1:
         return columns[0]
     name = SEPARATOR.join(column.name for column in columns)

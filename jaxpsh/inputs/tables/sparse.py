@@ -10,7 +10,7 @@ from jaxpsh.inputs.tables.columns import true_zeros
 from jaxpsh.inputs.tables.memory import check_memory, check_size
 
 _ENTRY_BYTES = 12  # a float64 and its 32-bit position
-_MOST_COPIED = 2**24  # entries
+_MOST_COPIED = 2**24  # entries; a larger matrix is not copied to make its columns quick to read
 
 
 class SparseMatrix:
@@ -38,7 +38,7 @@ class SparseMatrix:
         if not isinstance(key, tuple):
             return SparseMatrix(self._rows(key))
         rows, columns = key
-        # Two lists select as they do after `np.ix_`, and not in pairs.
+        # Two lists select every combination of a row and a column, as with `np.ix_`.
         rows = rows if isinstance(rows, slice) else np.ravel(rows)
         chosen = np.arange(self.shape[1])[columns]
         if not chosen.ndim:
@@ -54,7 +54,7 @@ class SparseMatrix:
     def columns(self, index: np.ndarray) -> Any:
         """Some columns as a CSC array.
 
-        From a large CSR array they cost a whole pass, so those of the last pass are kept.
+        Taking columns from a large CSR array reads all of it, so the last ones taken are kept.
         """
         if (X := self.for_columns).format == "csc":
             return X[:, index]
@@ -92,7 +92,7 @@ class SparseMatrix:
 
     def _rows(self, rows: np.ndarray | slice) -> Any:
         count = len(range(len(self))[rows] if isinstance(rows, slice) else rows)
-        # Small blocks come one after another, and in a CSC array each would cost a whole pass.
+        # Callers go through the rows in small blocks. In CSC form, each would read the whole array.
         return (self._by_rows if 8 * count < len(self) else self.stored)[rows]
 
     @cached_property

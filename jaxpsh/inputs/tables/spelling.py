@@ -68,7 +68,8 @@ def look_alikes(sizes: Mapping[Label, float]) -> list[list[str]]:
         for key, same in matches.items():
             if len(same) < 2 or same in found:
                 continue
-            # Real names also differ in one letter, as Bolton and Boston do, but a slip is rare.
+            # Real names can differ in one letter too, as Bolton and Boston do. So an exchanged
+            # letter counts as a slip only if one spelling is much rarer than the other.
             counts = [sizes[label] for label in same]
             exchanged = "?" in key and len({len("".join(_words(label))) for label in same}) == 1
             lettered = key.endswith("?") and all(label[-1] in "abcABC" for label in same)
@@ -93,7 +94,10 @@ def _words(label: str) -> list[str]:
 
 
 def _keys(label: str) -> Iterator[str]:
-    """Texts that a label shares with its misspellings. A "?" stands for one letter or none."""
+    """Patterns that both a label and its misspellings have, so that no pairs need comparing.
+
+    A "?" stands for one letter or none, and two letters in brackets may come in either order.
+    """
     words = ["0" if word.isdecimal() else word for word in _words(label)]
     if re.fullmatch(r"-?\d+(\.0+)?", label):
         words = ["0"]

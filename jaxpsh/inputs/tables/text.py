@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 
 from jaxpsh.errors import InputError, listing
+from jaxpsh.inputs.tables.precision import typed_number
 
 Label = str | int | float | bool
 
@@ -25,6 +26,7 @@ _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?(\d+|(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+)([eE][+-]?\d+)?")
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _QUANTITY = re.compile(r"[<>≤≥=~$€£(\s]*[+-]?\d[\d.,]*\D*")
+_LONG_DECIMAL = re.compile(r"\d+\.\d{8,}")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|\d\d)"
@@ -103,16 +105,28 @@ def positions(labels: Sequence[Label], known: Sequence[Label]) -> list[int]:
     A number matches the text that spells it, since one file's 7 is another's "7". Two texts must
     be equal: "07" and "7" can be different centers.
     """
-    exact = {canonical(k) if isinstance(k, str) else k: i for i, k in enumerate(known)}
-    spelt: dict[float | None, int] = {}
+    exact = {_key(label): i for i, label in enumerate(known)}
+    spelt: dict[Label, int] = {}
     for i, label in enumerate(known):
         if isinstance(label, str) and (number := plain_number(label)) is not None:
-            spelt[number] = -1 if number in spelt else i
+            spelt[_key(number)] = -1 if _key(number) in spelt else i
 
     def position(label: Label) -> int:
         if not isinstance(label, str):
-            return exact.get(label, spelt.get(label, -1))
+            return exact.get(_key(label), spelt.get(_key(label), -1))
         number = int(label) if label.isdecimal() and len(label) < 20 else plain_number(label)
-        return exact.get(canonical(label), -1 if number is None else exact.get(number, -1))
+        return exact.get(_key(label), -1 if number is None else exact.get(_key(number), -1))
 
     return [position(label) for label in labels]
+
+
+def _key(label: Label) -> Label:
+    """A label to look up. Fits saved by 0.2.0 have 0.10000000149 for 0.1, also within a text."""
+    if isinstance(label, str):
+        return _LONG_DECIMAL.sub(_retyped, canonical(label))
+    return typed_number(label) if isinstance(label, float) else label
+
+
+def _retyped(match: re.Match[str]) -> str:
+    typed = typed_number(float(match[0]))
+    return match[0] if typed == float(match[0]) else str(typed)

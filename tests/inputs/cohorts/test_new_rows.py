@@ -1,5 +1,8 @@
 import dataclasses
 import datetime
+import sqlite3
+from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -27,6 +30,32 @@ def test_forms_of_one_row(schema):
         assert_array_equal(design(schema, X), expected)
     assert design(schema, row | {"age": [20, 30]}).shape == (2, 4)
     assert design(schema, pd.DataFrame([row])[:0]).shape == (0, 4)
+
+
+def test_a_row_with_names_is_read_by_its_names(data, read):
+    cohort, rows = read(data, "age + log(donor_age)"), data[["hospital", "donor_age", "age"]][:2]
+    patient = dataclasses.make_dataclass("Patient", rows.columns)
+    with closing(sqlite3.connect(":memory:")) as database:
+        rows.to_sql("patients", database)
+        database.row_factory = sqlite3.Row
+        selected = database.execute("select * from patients").fetchall()
+    for listed in (
+        list(rows.itertuples()),
+        tuple(rows.to_dict("records")),
+        [patient(**row) for row in rows.to_dict("records")],
+        [SimpleNamespace(**row) for row in rows.to_dict("records")],
+        list(rows.to_records()),
+        [row for _, row in rows.iterrows()],
+        selected,
+    ):
+        assert_array_equal(design(cohort.schema, listed), cohort.X[:2])
+        assert_array_equal(design(cohort.schema, listed[1]), cohort.X[1:2])
+        assert_array_equal(center_codes(cohort.schema, listed[1]), cohort.center[1:2])
+    assert_array_equal(read(list(data.itertuples()), "age + log(donor_age)").X, cohort.X)
+    with pytest.raises(InputError, match=r"list\(X\)"):
+        design(cohort.schema, rows.itertuples())
+    with pytest.raises(InputError, match="Only some rows"):
+        design(cohort.schema, [[1, 2], {"age": 1, "donor_age": 2}][::-1])
 
 
 def test_a_series_named_like_the_only_column_is_encoded(data, read):
@@ -62,6 +91,7 @@ def test_a_model_of_an_array_takes_a_frame():
     schema = inputs.read(np.eye(2), [1, 2], [1, 0]).schema
     assert_array_equal(design(schema, pd.DataFrame({"x1": [5], "x0": [4], "z": [0]})), [[4, 5]])
     assert_array_equal(design(schema, pd.DataFrame({"a": [5], "b": [4]})), [[5, 4]])
+    assert_array_equal(design(schema, pd.Series({"x1": 5, "x0": 4})), [[4, 5]])
 
 
 def test_center_codes(data, read, schema):

@@ -83,10 +83,10 @@ class CauseSpecificFits(Mapping[StatusValue, Fit]):
         return len(self._records)
 
     def __repr__(self) -> str:
-        return "\n\n\n".join(map(printing.as_text, self._records))
+        return "\n\n\n".join(map(repr, self.values()))
 
     def _repr_html_(self) -> str:
-        return "<hr>".join(map(printing.as_html, self._records))
+        return "<hr>".join(printing.sheet(record).as_html() for record in self._records)
 
 
 def _predict_cif(fits: Sequence[FitRecord], cause: int, times: Any, given: NewRows) -> np.ndarray:

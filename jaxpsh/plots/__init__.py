@@ -41,7 +41,7 @@ def ratio_ticks(axis: Axis) -> None:
     from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
     low, high = axis.get_view_interval()
-    steps = (1, 2, 5) if high / low < 2000 else (1,)
+    steps = (1, 2, 5) if high / low < 500 else (1,)
     axis.set_major_locator(MaxNLocator(6) if high / low < 6 else LogLocator(subs=steps))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

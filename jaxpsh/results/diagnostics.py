@@ -13,13 +13,18 @@ from jaxpsh.inference.diagnostics import EffectCurves, EventTimes
 from jaxpsh.inference.risk_sets import FittedRiskSets, user_columns
 from jaxpsh.inference.variance import by_case_weight
 from jaxpsh.numerics import sum_by
-from jaxpsh.results import residual_plot
-from jaxpsh.results.record import FitRecord, hazard_name
+from jaxpsh.plots import axes, estimates, legend, literal
+from jaxpsh.results.figures import time_label
+from jaxpsh.results.record import FitRecord, cause_name, hazard_name
+from jaxpsh.results.tables.printing import p_statement
+from jaxpsh.results.tables.summaries import critical_value
 from jaxpsh.results.training import Rows, rebuilt
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+MOST_POINTS = 40
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,21 +61,41 @@ class Diagnostics:
         j = fit.names.index(name)
         if curves is None or j not in curves.entries:
             raise InputError(f"{name!r} has no test of proportional hazards, and so no plot.")
-        p = self.proportionality["p"].iloc[fit.recipe.groups[j]]
-        return residual_plot.plot(fit, self._times, curves, j, p, level, ax)
+        k, reach = int(np.searchsorted(curves.entries, j)), critical_value(fit, level)
+        ax, times, rank = axes(ax), self._times, self._times.rank
+        # Single residuals scatter so widely that they would flatten any trend.
+        stretch = np.unique((rank * MOST_POINTS).astype(int), return_inverse=True)[1]
+        sums = sum_by(stretch, times.events[:, None] * np.c_[rank, curves.observed[:, k]])
+        means = sums / sum_by(stretch, times.events)[:, None]
+        ax.plot(*means.T, "o", color="0.65", markersize=4, label="mean residuals")
+
+        grid = np.linspace(rank[0], rank[-1], 101)
+        smooth, se = curves.at(k, times.spline(grid))
+        values = smooth + np.outer([0, -reach, reach], se)
+        estimates.curve(ax, grid, values, f"smoothed, with {100 * level:g}% band", linewidth=2)
+        label = "model, unpenalized" if fit.penalty else "model"
+        ax.plot(rank, curves.fitted[:, k], "--", color="0.15", linewidth=1, label=label)
+
+        estimates.time_ticks(ax, times.time, rank)
+        ax.set_xlabel(f"{time_label(fit)}, spaced by events")
+        ax.set_ylabel(
+            literal(f"Log {hazard_name(fit)} hazard ratio\nof {cause_name(fit)}, for {name}")
+        )
+        term, p = list(self.proportionality["p"].items())[fit.recipe.groups[j]]
+        ax.set_title(f"Proportional hazards of {literal(term)}: {p_statement(p)}")
+        legend(ax, [], fontsize="small")
+        return ax
 
     def __repr__(self) -> str:
         fit, tests = self._fit, self.proportionality.copy()
         if fit.penalty:
             tests["selected"] = np.isin(np.arange(len(tests)), fit.recipe.groups[fit.coef != 0])
         table = tests.to_string(float_format="{:.3f}".format, max_rows=60, na_rep="-")
-        lines = [f"Test of proportional {hazard_name(fit)} hazards", table]
+        lines = [f"Test of proportional {hazard_name(fit)} hazards of {cause_name(fit)}", table]
         chi2, df, p = self.global_test
         if not np.isnan(p):
             terms = "The selected terms" if fit.penalty else "All terms"
-            lines.append(
-                f"{terms} together: chi2 = {chi2:.3f} on {df:.0f} df, {residual_plot.verdict(p)}"
-            )
+            lines.append(f"{terms} together: chi2 = {chi2:.3f} on {df:.0f} df, {p_statement(p)}")
         advice = "A small p suggests an effect that changes over time: see time_effects=."
         return "\n".join([*lines, advice])
 

@@ -1,4 +1,4 @@
-"""A fit's plots. Each draws on an Axes, or on a new figure, and returns that Axes."""
+"""What each plot of a fit shows, and its labels. `jaxpsh.plots` does the drawing."""
 
 from __future__ import annotations
 
@@ -9,81 +9,103 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxpsh.errors import InputError
+from jaxpsh.inputs import read_numbers
 from jaxpsh.numerics import normal_quantile
-from jaxpsh.plots import GUIDE, axes, literal
+from jaxpsh.plots import GUIDE, axes, estimates, legend, literal, paths, ratio_ticks
+from jaxpsh.plots.forest import forest as draw_forest
 from jaxpsh.results.intervals import interval, require_variance
 from jaxpsh.results.prediction import Encoded, NewRows, incidence, read_rows, require_incidence
-from jaxpsh.results.record import FitRecord, cause_name, hazard_name
+from jaxpsh.results.record import FitRecord, cause_name, hazard_name, ratio_name, selection_caveat
+from jaxpsh.results.tables import ratios
+from jaxpsh.results.tables.effects import Effect
+from jaxpsh.results.tables.lines import captioned, lines_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
-MOST_LABELS = 20
-MOST_CURVES = 100
-# From matplotlib's usual colors. Its grey is kept for the columns that were not selected.
-COLORS = ["#1f77b4", "#ff7f0e", "#2ca02c", "#d62728", "#9467bd", "#8c564b", "#e377c2", "#17becf"]
+MOST_ROWS = 100  # curves of incidence
+MOST_CURVES = 10  # that a key can tell apart
 
 
 def path(fit: FitRecord, ax: Axes | None) -> Axes:
     """See `Fit.plot_path`."""
-    ax = _lambda_axes(fit, ax, width=7.2)
-    lambdas, coef = fit.path.lambdas, np.where(fit.path.converged[:, None], fit.path.coef, np.nan)
-    coef = coef * fit.recipe.deviation  # or a column in small units would look like zero
-    active = np.nan_to_num(coef) != 0
-    # Where there are too many to name: the selected columns, then those that enter first.
-    order = np.lexsort((active.argmax(axis=0), fit.coef == 0))
-    order = order[active.any(axis=0)[order]]
-    named, rest = order[:MOST_LABELS], order[MOST_LABELS:]
-    if len(faint := rest[fit.coef[rest] == 0]):
-        ax.plot(lambdas, coef[:, faint], color="0.82", linewidth=0.6)
-    selected: dict[int, dict[str, Any]] = {
-        j: {"color": color, "zorder": 3}
-        for j, color in zip(order[fit.coef[order] != 0], itertools.cycle(COLORS))
-    }
-    for j in rest[fit.coef[rest] != 0]:
-        ax.plot(lambdas, coef[:, j], linewidth=0.6, **selected[j])
-    grey: dict[str, Any] = {"color": "0.55", "linewidth": 0.8}
-    lines = [
-        ax.plot(lambdas, coef[:, j], label=literal(fit.names[j]), **selected.get(j, grey))[0]
-        for j in named
-    ]
-    ax.axhline(0, **GUIDE)
-    ax.set_ylabel("Coefficient × standard deviation")
-    _title(fit, ax, ". In color: selected at the dashed line")
-
-    low, high = ax.get_ylim()
-    last = np.flatnonzero(fit.path.converged)[-1:]
-    ends = coef[last][:, named].ravel()
-    heights = _spread((ends - low) / (high - low), gap=0.045)
-    for line, end, height in zip(lines, ends, heights, strict=True):
-        ax.annotate(
-            str(line.get_label()),
-            (lambdas[last[0]], end),
-            (1.05, height),
-            textcoords="axes fraction",
-            color=line.get_color(),
-            fontsize="small",
-            va="center",
-            annotation_clip=False,
-            arrowprops={"arrowstyle": "-", "color": "0.7", "linewidth": 0.6, "relpos": (0, 0.5)},
-        )
+    ax = _lambda_axes(fit, ax, 7.2, ". In color: selected at the dashed line")
+    paths.coefficients(ax, fit.path, fit.recipe.deviation, fit.coef != 0, fit.names)
     return ax
 
 
 def criterion(fit: FitRecord, ax: Axes | None) -> Axes:
     """See `Fit.plot_criterion`."""
-    ax = _lambda_axes(fit, ax)
-    lambdas, values, good = fit.path.lambdas, fit.path.criterion, fit.path.converged
-    (line,) = ax.plot(lambdas, np.where(good, values, np.nan), marker="o", markersize=3)
-    if (se := fit.path.criterion_se) is not None:
-        low, high = (values - se)[good], (values + se)[good]
-        ax.vlines(lambdas[good], low, high, color=line.get_color(), alpha=0.35)
-    if not good.all():
-        ax.plot(lambdas[~good], values[~good], "x", color="C3", label="not converged")
-    ax.set_ylabel(literal(fit.criterion))
-    _title(fit, ax)
-    ax.legend(frameon=False)
+    ax = _lambda_axes(fit, ax, 6.4)
+    paths.criterion(ax, fit.path, fit.criterion, fit.rival)
     return ax
+
+
+def _lambda_axes(fit: FitRecord, ax: Axes | None, width: float, remark: str = "") -> Axes:
+    how = "chosen" if fit.best is None else "requested"
+    ax = paths.lambda_axes(ax, fit.path, fit.chosen, how, width)
+    title = f"{hazard_name(fit).capitalize()} hazard of {cause_name(fit)}{remark}"
+    ax.set_title(literal(title), loc="left", fontsize="small")
+    return ax
+
+
+def forest(
+    fit: FitRecord, ax: Axes | None, level: float, labels: Any, per: Any, table: Any
+) -> Axes:
+    """See `Fit.plot_forest`."""
+    found = ratios.own_or_given(fit, table, level)
+    rows = captioned(lines_of(fit, found.in_model, found.in_model & found.listed, labels, per))
+    text = [[name + found.mark(line), found.text(line)] for name, line in rows]
+    bounds = np.array([found.ratio(line) for _, line in rows])
+    return draw_forest(ax, text, bounds, found.axis_label([line for _, line in rows]))
+
+
+def effect(fit: FitRecord, found: Effect, level: float, ax: Axes | None) -> Axes:
+    """See `Fit.plot_effect`."""
+    *others, (_, x) = found.grid
+    settings = [[f"{name} = {_shown(value)}" for value in axis] for name, axis in others]
+    labels = [", ".join(each) for each in itertools.product(*settings)]
+    if len(labels) > MOST_CURVES:
+        raise InputError(
+            f"The effect of {found.variable.name!r} has {len(labels):,} curves, and a plot takes "
+            f"{MOST_CURVES}. Choose fewer values of {others[0][0]!r} with at=."
+        )
+    ax = axes(ax)
+    ax.set_yscale("log")
+    ax.axhline(1, **GUIDE)
+    curves = np.reshape([found.ratio, found.lower, found.upper], (3, -1, len(x))).swapaxes(0, 1)
+    if len(x) == 1 or (found.variable.levels and not found.over_time):
+        gap = min(0.12, 0.7 / len(labels))
+        places = estimates.side_by_side(np.arange(len(x)), len(labels), gap)
+        marks = [estimates.points(ax, *each) for each in zip(places, curves, labels, strict=True)]
+        estimates.name_places(ax, [_shown(value) for value in x])
+    else:
+        order = np.argsort(x := read_numbers(x, "values"))
+        series = zip(curves[..., order], labels, strict=True)
+        marks = [estimates.curve(ax, x[order], *each) for each in series]
+    if others:
+        legend(ax, marks)
+    ratio_ticks(ax.yaxis)
+    ax.set_xlabel(time_label(fit) if found.over_time else literal(found.variable.name))
+    ax.set_ylabel(literal(f"{ratio_name(fit)}\n({100 * level:g}% interval{selection_caveat(fit)})"))
+    ax.set_title(literal(_comparison(found)), loc="left", fontsize="small")
+    return ax
+
+
+def _comparison(found: Effect) -> str:
+    name, levels = found.variable.name, found.variable.levels
+    if np.all(found.ratio == 1) and np.isnan(found.lower).all():
+        return f"{name} is not in the selected model"
+    if found.reference is None and levels == [0, 1]:
+        return f"{name} = 1 compared with {name} = 0"
+    if found.reference is None:
+        return f"Per unit of {name}"
+    return f"Compared with {name} = {_shown(found.reference)}"
+
+
+def _shown(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def cif(
@@ -100,8 +122,8 @@ def cif(
         normal_quantile(level)
     rows, X = read_rows(fit, given), given.X
     n = len(rows.columns)
-    if not 1 <= n <= MOST_CURVES:
-        raise InputError(f"plot_cif draws a curve per row: pass 1 to {MOST_CURVES}, not {n:,}.")
+    if not 1 <= n <= MOST_ROWS:
+        raise InputError(f"plot_cif draws a curve per row: pass 1 to {MOST_ROWS}, not {n:,}.")
     names = [f"row {i}" for i in getattr(X, "index", ())] if hasattr(X, "iloc") else []
     if labels is not None:
         names = [labels] if isinstance(labels, str) else list(labels)
@@ -119,13 +141,12 @@ def cif(
         lines += ax.step(np.append(0, times), np.append(0, curve), where="post")
         lines[-1].set_label(literal(names[i]))
         if level is not None:
-            _band(fit, row, times, level, ax, lines[-1].get_color())
-    if labels is not None or 1 < n <= 10:
-        ax.legend(frameon=False)
-    cause = literal(f" of {fit.schema.cause}" if isinstance(fit.schema.cause, str) else "")
+            _band(fit, row, times, level, ax, lines[-1])
+    if labels is not None or 1 < n <= MOST_CURVES:
+        legend(ax, lines)
     bands = "" if level is None else f"\n(pointwise {100 * level:g}% intervals)"
     ax.set_xlabel(time_label(fit))
-    ax.set_ylabel(f"Cumulative incidence{cause}{bands}")
+    ax.set_ylabel(literal(f"Cumulative incidence of {cause_name(fit)}{bands}"))
     ax.set_xlim(left=0, auto=None)
     ax.set_ylim(bottom=0, auto=None)
     return ax
@@ -136,52 +157,14 @@ def time_label(fit: FitRecord) -> str:
     return literal(column or "Time") + (f" ({unit})" if unit else "")
 
 
-def _title(fit: FitRecord, ax: Axes, remark: str = "") -> None:
-    title = f"{hazard_name(fit).capitalize()} hazard of {cause_name(fit)}{remark}"
-    ax.set_title(literal(title), loc="left", fontsize="small")
-
-
 def _band(
-    fit: FitRecord, row: Encoded, times: np.ndarray, level: float, ax: Axes, color: Any
+    fit: FitRecord, row: Encoded, times: np.ndarray, level: float, ax: Axes, line: Line2D
 ) -> None:
     """One curve's intervals: a band, or bars where only some times were prepared."""
     prepared = require_variance(fit).times
     times = times if prepared is None else prepared[prepared <= times[-1]]
     _, (lower,), (upper,) = interval(fit, row, times, level)
     if prepared is None:
-        ax.fill_between(times, lower, upper, step="post", color=color, alpha=0.18, linewidth=0)
+        estimates.band(ax, times, lower, upper, line, "post")
     else:
-        ax.vlines(times, lower, upper, color=color, alpha=0.6)
-
-
-def _lambda_axes(fit: FitRecord, ax: Axes | None, width: float = 6.4) -> Axes:
-    """Axes on which λ falls to the right, as the path is followed, with the chosen one marked."""
-    lambdas = fit.path.lambdas
-    if len(np.unique(lambdas)) < 2:
-        raise InputError(
-            "This fit has one value of lambda, so there is no path to plot. Fit with a penalty "
-            "and several lambdas, or use plot_forest()."
-        )
-    ax = axes(ax, width)
-    least = lambdas[lambdas > 0].min()
-    if lambdas.min() > 0:
-        ax.set_xscale("log")
-    else:
-        ax.set_xscale("symlog", linthresh=least, linscale=0.3)
-    ax.set_xlim(1.1 * lambdas.max(), lambdas.min() - 0.09 * least)
-    how = "chosen" if fit.best is None else "requested"
-    ax.axvline(fit.lambda_, linestyle="--", label=f"{how} λ = {fit.lambda_:.3g}", **GUIDE)
-    ax.set_xlabel("λ")
-    return ax
-
-
-def _spread(heights: np.ndarray, gap: float) -> np.ndarray:
-    """The nearest heights in [0, 1] that keep their order and lie at least `gap` apart."""
-    from scipy.optimize import isotonic_regression
-
-    order, steps = np.argsort(heights), gap * np.arange(len(heights))
-    spread = np.empty(len(heights))
-    if len(heights):
-        floor = isotonic_regression(heights[order] - steps).x
-        spread[order] = np.clip(floor, 0, 1 - steps[-1]) + steps
-    return spread
+        ax.vlines(times, lower, upper, color=line.get_color(), alpha=0.6)

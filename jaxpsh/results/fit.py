@@ -15,12 +15,11 @@ from jaxpsh.records import Path
 from jaxpsh.results import (
     debiased,
     diagnostics,
-    effect_plot,
     figures,
-    forest,
     intervals,
     prediction,
     refitting,
+    report,
     risk_index,
     training,
 )
@@ -345,6 +344,34 @@ class Fit:
         rows = Rows(X, time, status, center, row_arguments)
         return adjusted.adjusted_incidence(self._record, rows, by, times, values, level)
 
+    def report(
+        self,
+        X: Data,
+        time: PerRow | None = None,
+        status: PerRow | None = None,
+        center: PerRowColumns | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        per: Mapping[str, float | str] | None = None,
+        table: pd.DataFrame | None = None,
+        level: float = 0.95,
+        **row_arguments: Unpack[RowArguments],
+    ) -> report.Report:
+        """The regression table for a paper: `fit.report(data, per={"age": "10 years"})`.
+
+        Each variable and level has its patients, events, and crude and adjusted hazard ratio. The
+        result has a `.table`, `.save(path)` and `.plot()`. See `at` for the training data.
+
+        Args:
+            labels: What to call variables, terms, levels or columns, by their names in the fit.
+            per: For a number, the change that its ratio is for: 10, or "10 years".
+            table: A frame like `summary()`, such as that of `debias` or some of its rows, to show
+                in place of the fit's own estimates.
+            level: Of the intervals. A `table` brings its own.
+        """
+        rows = Rows(X, time, status, center, row_arguments)
+        return report.report(self._record, rows, labels, per, table, level)
+
     def risk_index(
         self, X: Data, reference: Data, terms: str | Sequence[str] | None = None
     ) -> np.ndarray:
@@ -372,21 +399,16 @@ class Fit:
         *,
         level: float = 0.95,
         labels: Mapping[str, str] | None = None,
+        per: Mapping[str, float | str] | None = None,
         table: pd.DataFrame | None = None,
     ) -> Axes:
         """Plot the selected columns' hazard ratios, with their intervals.
 
         A factor's levels stand under its name, with the reference first. A spline or a polynomial
-        has no single ratio, and gets a line that says so: see `plot_effect`.
-
-        Args:
-            ax: Where to draw; by default a new figure.
-            level: Of the intervals. A `table` brings its own.
-            labels: What to call variables, terms, levels or columns, by their names in the fit.
-            table: A frame like `summary()`, such as that of `debias` or some of its rows, to plot
-                in place of the fit's own estimates.
+        has no single ratio: see `plot_effect`. `labels`, `per` and `table` are as in `report`,
+        whose own `plot()` adds the events and patients.
         """
-        return forest.plot(self._record, ax, level, labels, table)
+        return figures.forest(self._record, ax, level, labels, per, table)
 
     def effect(
         self,
@@ -423,7 +445,8 @@ class Fit:
         ax: Axes | None = None,
     ) -> Axes:
         """Plot `effect` as a curve with its band, or as a point for each level of a factor."""
-        return effect_plot.plot(self._record, variable, values, reference, at, level, ax)
+        found = effects.find_effect(self._record, variable, values, reference, at, level)
+        return figures.effect(self._record, found, level, ax)
 
     def plot_cif(
         self,
@@ -447,10 +470,10 @@ class Fit:
         files.save(self._record, path)
 
     def __repr__(self) -> str:
-        return printing.as_text(self._record)
+        return printing.sheet(self._record).as_text()
 
     def _repr_html_(self) -> str:
-        return printing.as_html(self._record)
+        return printing.sheet(self._record).as_html()
 
 
 def record_of(fit: Fit) -> FitRecord:

@@ -10,6 +10,8 @@ from jaxpsh.arguments import Hazard, Variance
 from jaxpsh.inputs import Schema
 from jaxpsh.records import Baseline, BaselineVariance, Frailty, Path, Recipe, Record, TimeEffects
 
+NEAR_TIE = 2  # A smaller difference in BIC is by custom no evidence for either model.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitRecord(Record):
@@ -84,6 +86,19 @@ class FitRecord(Record):
     def converged(self) -> bool:
         return bool(self.path.converged[self.chosen])
 
+    @property
+    def rival(self) -> int | None:
+        """The row of the path's best model with other columns, if BIC nearly chose it.
+
+        Under AIC one more column never costs more than 2, so nearly every choice would have one.
+        """
+        path = self.path
+        if self.criterion not in ("BIC", "EBIC") or self.best is not None:
+            return None
+        other = path.converged & np.any((path.coef != 0) != (self.coef != 0), axis=1)
+        near = np.flatnonzero(other & (path.criterion < path.criterion[self.chosen] + NEAR_TIE))
+        return int(near[np.argmin(path.criterion[near])]) if len(near) else None
+
 
 def hazard_name(fit: FitRecord) -> str:
     """Either "subdistribution" or "cause-specific"."""
@@ -97,9 +112,8 @@ def cause_name(fit: FitRecord) -> str:
 
 
 def ratio_name(fit: FitRecord) -> str:
-    """What a hazard ratio's axis shows. Cause-specific fits come in sets, so each has its cause."""
-    cause = f" of {cause_name(fit)}" if fit.cause_specific else ""
-    return f"{hazard_name(fit).capitalize()} hazard ratio{cause}"
+    """What a hazard ratio's axis shows."""
+    return f"{hazard_name(fit).capitalize()} hazard ratio of {cause_name(fit)}"
 
 
 def selection_caveat(fit: FitRecord) -> str:

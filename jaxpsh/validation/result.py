@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpsh.errors import InputError
 from jaxpsh.records import Record
-from jaxpsh.results.tables.printing import WIDTH
+from jaxpsh.results.tables.sheets import WIDTH
 from jaxpsh.validation.splits import Splits
 
 if TYPE_CHECKING:

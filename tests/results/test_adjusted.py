@@ -298,3 +298,19 @@ def test_a_factor_that_only_the_offset_uses(data):
     expected = [fit.predict_cif(data.assign(half=half), 200).mean() for half in "ab"]
     table = fit.adjusted_incidence(data, by="half", times=200).table
     np.testing.assert_allclose(table["estimate"], expected)
+
+
+def test_a_tiny_center_limits_no_other(marrow):
+    outcome = {"cause": "relapse", "censored": "censored", "formula": "fab", "penalty": None}
+    tiny = marrow.iloc[[0, 1, 60]].assign(hospital="tiny", days=[5, 9, 12], outcome="censored")
+    data = pd.concat([marrow, tiny], ignore_index=True)
+    fit = jaxpsh.fit(data, "days", "outcome", "hospital", **outcome)
+    found = fit.adjusted_incidence(data, by="fab", times=365)
+    assert "center 'tiny', with 2.14% of the patients" in " ".join(repr(found).split())
+    without = jaxpsh.fit(marrow, "days", "outcome", "hospital", **outcome)
+    right = without.adjusted_incidence(marrow, by="fab", times=365).table
+    np.testing.assert_allclose(found.table["estimate"], right["estimate"] * 137 / 140)
+    with pytest.warns(DataWarning, match="likely too low. Ask for earlier times"):
+        fit.adjusted_incidence(data, by="fab", times=2500)
+    with pytest.warns(DataWarning, match="center 'tiny', where .* No other center"):
+        fit.adjusted_incidence(data, by="hospital", times=365)

@@ -27,20 +27,30 @@ def drawn(ax):
 
 def test_it_shows_selected_columns(ax):
     assert made.made().plot_forest(ax) is ax
-    assert lines(ax) == [("x0", "1.649 (1.010 to 2.691)"), ("x2", "0.368 (0.225 to 0.600)")]
+    assert lines(ax) == [("x0", "1.65 (1.01 to 2.69)"), ("x2", "0.37 (0.23 to 0.60)")]
     assert drawn(ax)[0] == pytest.approx([0, *np.exp([0.5 - 0.49, 0.5 + 0.49])], rel=1e-4)
-    assert ax.get_xlabel() == "Subdistribution hazard ratio\n(95% interval, ignoring the selection)"
+    label = "Subdistribution hazard ratio of status 1\n(95% interval, ignoring the selection)"
+    assert ax.get_xlabel() == label
 
 
-@pytest.mark.parametrize(
-    ("fit", "text"),
-    [
-        (made.made((0, 0)), "No column was selected"),
-        (made.made((1, 900), infinite=("x1",)), "no finite estimate"),
-    ],
-)
-def test_it_says_what_it_cannot_show(ax, fit, text):
-    assert fit.plot_forest(ax).texts[0].get_text() == text
+def test_a_ratio_is_for_the_unit_that_is_asked_for(ax):
+    made.made().plot_forest(ax, per={"x0": "2 years", "x2": -1}, labels={"x0": "Age"})
+    assert lines(ax) == [
+        ("Age, per 2 years", "2.72 (1.02 to 7.24)"),
+        ("x2, per -1", "2.72 (1.67 to 4.44)"),
+    ]
+
+
+def test_a_tiny_effect_gets_the_decimals_that_it_needs(ax):
+    made.made([5e-4], covariance=np.array([[1e-8]])).plot_forest(ax)
+    assert lines(ax)[0][1] == "1.001 (1.000 to 1.001)"
+
+
+def test_it_says_what_it_cannot_show(ax):
+    assert made.made((0, 0)).plot_forest().texts[0].get_text() == "No column was selected"
+    made.made((1, 900), infinite=("x1",)).plot_forest(ax)
+    assert lines(ax)[1] == ("x1", "no finite estimate")
+    assert len(drawn(ax)) == 1
 
 
 def test_levels_stand_under_their_factor_and_a_spline_has_no_ratios(marrow, ax):
@@ -63,10 +73,11 @@ def test_a_main_effect_says_where_it_holds(marrow, ax):
         "disease at age = 0",
         *("    ALL", "    AML low", "    AML high"),
         "age at disease = ALL",
-        *("male", "wait_days"),
+        *("male", "wait_days at male = 0"),
+        *("    AML low", "    AML high"),
     ]
     assert dict(found)["male"] == "a curve, with no single ratio"
-    assert "disease: AML low × age" in dict(found)
+    assert "disease × age" in dict(found)
 
 
 def test_an_unselected_interaction_changes_nothing(marrow, ax):
@@ -92,6 +103,8 @@ def test_a_table_takes_the_place_of_the_estimates(ax):
     ("keywords", "message"),
     [
         ({"labels": {"x00": "A"}}, "Did you mean 'x0'"),
+        ({"per": {"x9": 10}}, "Unknown name in per"),
+        *(({"per": {"x0": v}}, "other than 0") for v in (0, "decade", "1,000 U", "1 000", np.nan)),
         ({"labels": ["A", "B"]}, "labels must be a dict"),
         ({"table": made.made().wald_tests()}, "table must be a frame with the columns"),
         ({"table": made.made(names="abc").summary()}, "index of table 'a'"),
@@ -117,7 +130,7 @@ def test_a_polynomial_that_is_written_out_has_no_ratios(marrow, ax):
     fit = made.from_formula(marrow, "(age + I((age - 30)**2)) * male + I(wait_days**2)")
     found = lines(fit.plot_forest(ax))
     curves = [name for name, remark in found if remark.startswith("a curve")]
-    assert curves == ["age", "male", "age × male"]
+    assert curves == ["age at male = 0", "male", "age × male"]
     assert len(found) == 4
     straight = made.from_formula(marrow, "age + I(age**2)", coef=[0.1, 0])
-    assert lines(straight.plot_forest())[0][1].startswith("1.105")
+    assert lines(straight.plot_forest())[0][1].startswith("1.11 ")

@@ -7,6 +7,7 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from jaxpsh import InputError
+from jaxpsh.plots.estimates import time_ticks
 from tests.results import made
 from tests.results.made import changed
 
@@ -90,3 +91,21 @@ def test_a_missing_matplotlib_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         made.made().plot_forest()
+
+
+def test_every_label_reaches_the_key_as_it_was_written(ax, marrow):
+    made.made().plot_cif(np.zeros((1, 3)), labels=["_first"], ax=ax)
+    made.made().plot_cif(np.ones((1, 3)), labels=["$5^ to $10"], ax=ax)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_first", r"\$5^ to \$10"]
+    crossed = made.from_formula(marrow.assign(_sex=marrow["male"].astype(str)), "age * _sex")
+    key = crossed.plot_effect("age", ax=ax.figure.add_subplot()).get_legend()
+    assert [text.get_text() for text in key.get_texts()] == ["_sex = 0", "_sex = 1"]
+
+
+@pytest.mark.parametrize("unit", [0.001, 1, 1000])
+def test_times_that_are_spaced_by_rank_get_round_ticks(ax, unit):
+    times, rank = unit * np.geomspace(31, 1733, 200), np.linspace(0, 1, 200)
+    time_ticks(ax, times, rank)
+    shown = np.array([float(tick.get_text()) for tick in ax.get_xticklabels()])
+    np.testing.assert_allclose(shown / unit, [40, 80, 150, 300, 600, 1500])
+    np.testing.assert_allclose(np.interp(ax.get_xticks(), rank, times), shown)

@@ -101,3 +101,17 @@ def test_printing_and_predicting_import_nothing_heavy():
         "assert not {'pandas', 'matplotlib', 'sklearn'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_a_near_tie_is_with_another_set_of_columns(ax):
+    fit = made.made()
+
+    def scored(*values, **changes):
+        return changed(fit, path=replace(fit.path, criterion=np.array(values, float)), **changes)
+
+    tied = scored(211.5, 210, 210.1)
+    assert "Near tie: BIC is only 1.50 higher for the model that drops 'x0', 'x2'." in repr(tied)
+    assert tied.plot_criterion(ax).lines[-1].get_xydata().tolist() == [[1, 211.5]]
+    assert "Near tie" not in repr(scored(212.1, 210, 210.1))
+    assert "Near tie" not in repr(scored(211.5, 210, 215, criterion="CV"))
+    assert "Near tie" not in repr(scored(211.5, 210, 209, best=2))

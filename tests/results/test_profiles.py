@@ -178,7 +178,8 @@ def test_overdispersion_spares_large_centers_and_the_funnel_names_the_rest():
     assert list(lenient.table.index[lenient.table["flagged"]]) == [0]
     ax = lenient.plot()
     assert [text.get_text() for text in ax.texts] == ["0"]
-    assert ax.get_legend_handles_labels()[1] == ["95% limits", "99.8% limits"]
+    key = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert key == ["95% limits", "99.8% limits", "within the 95% limits", "outside both", "flagged"]
     plt.close(ax.figure)
 
 

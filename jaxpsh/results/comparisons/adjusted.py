@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,20 +10,26 @@ import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.estimation.estimates import Estimate, unshrunk
-from jaxpsh.inputs import check_memory, read_times
+from jaxpsh.inputs import check_memory, read_times, snap_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.inputs.formulas.encoding import interactions
 from jaxpsh.models import MODELS
+from jaxpsh.plots import axes, estimates, legend, literal
 from jaxpsh.results import prediction
-from jaxpsh.results.comparisons import centers, plots, standardizing
+from jaxpsh.results.comparisons import centers, standardizing
 from jaxpsh.results.comparisons.standardizing import Means
-from jaxpsh.results.record import FitRecord
+from jaxpsh.results.figures import time_label
+from jaxpsh.results.record import FitRecord, cause_name
 from jaxpsh.results.tables import summaries
+from jaxpsh.results.tables.sheets import WIDTH
 from jaxpsh.results.training import Rows, rebuilt
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+MOST_CURVES = 8
+_DENSE = 10  # times, from which intervals make a band
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,20 +46,45 @@ class AdjustedIncidence:
     contrasts: pd.DataFrame
     _fit: FitRecord
     _level: float
+    _note: str = ""
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot each level over time. With one time or many levels, plot the last time by level."""
-        return plots.incidence(self._fit, self.table, self._level, ax)
+        ax, fit, table = axes(ax), self._fit, self.table[["estimate", "lower", "upper"]]
+        labels, times = (table.index.unique(k) for k in (0, 1))
+        order, what = np.argsort(times), f"Adjusted incidence of {cause_name(fit)}"
+        values = table.to_numpy().reshape(len(labels), len(times), 3)[:, order].swapaxes(1, 2)
+        x = times.to_numpy()[order]
+        if len(x) == 1 or len(labels) > MOST_CURVES:
+            is_center = labels.name in ("center", fit.schema.roles.get("center"))
+            is_scale = labels.dtype.kind in "iuf" and len(labels) > 2 and not is_center
+            estimates.by_level(ax, labels, values[..., -1].T, is_scale)
+            what += f" at time {x[-1]:g}"
+        else:
+            places = estimates.side_by_side(x, len(labels), 0.008 * x[-1])
+            marks = [
+                estimates.curve(ax, x, own, label)
+                if len(x) >= _DENSE
+                else estimates.points(ax, place, own, label, marker="o", linestyle="-", lw=0.8)
+                for place, own, label in zip(places, values, labels, strict=True)
+            ]
+            legend(ax, marks, title=literal(labels.name), loc="upper left")
+            ax.set_xlabel(time_label(fit))
+            ax.set_xlim(left=0, auto=None)
+        ax.set_ylabel(literal(f"{what}\n(pointwise {100 * self._level:g}% intervals)"))
+        ax.set_ylim(bottom=0, auto=None)
+        return ax
 
     def __repr__(self) -> str:
         def show(table: pd.DataFrame) -> str:
             return table.to_string(float_format="{:.3f}".format, max_rows=40, na_rep="-")
 
-        text = f"Adjusted incidence, with {100 * self._level:g}% intervals\n{show(self.table)}"
-        if not len(self.contrasts):
-            return text
-        first = f"{self.table.index.names[0]} = {self.table.index[0][0]}"
-        return f"{text}\n\nAgainst {first}\n{show(self.contrasts)}"
+        what = f"Adjusted incidence of {cause_name(self._fit)}"
+        parts = [f"{what}, with {100 * self._level:g}% intervals\n{show(self.table)}"]
+        if len(self.contrasts):
+            first = f"{self.table.index.names[0]} = {self.table.index[0][0]}"
+            parts.append(f"Against {first}\n{show(self.contrasts)}")
+        return "\n\n".join([*parts, textwrap.fill(self._note, WIDTH)]).rstrip()
 
 
 def adjusted_incidence(
@@ -86,8 +118,14 @@ def adjusted_incidence(
             means = centers.standardize(fit, errors, codes, times)
         else:
             means = standardizing.standardize(fit, errors, scenarios, times)
-    codes = standardizing.encoded(fit, cohort).center if codes is None else codes
-    prediction.warn_past_follow_up(fit, times, codes)
+    note = ""
+    if fit.model != "stratified":
+        prediction.warn_past_follow_up(fit, times, np.zeros(1, int))
+    elif codes is not None:
+        note = _about_short_levels(fit, times.max(), codes)
+    else:
+        shares = np.bincount(np.asarray(cohort.center), standardizing.shares_of_patients(point)[0])
+        note = _about_short_centers(fit, times, shares, means)
 
     if lost := fit.without_se:
         warn(
@@ -104,9 +142,53 @@ def adjusted_incidence(
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         table, contrasts = _estimates(means, reach), _contrasts(fit, means, reach)
-    return AdjustedIncidence(
-        frame(table, scenarios.labels), frame(contrasts, scenarios.labels[1:]), fit, level
+    labels = scenarios.labels
+    return AdjustedIncidence(frame(table, labels), frame(contrasts, labels[1:]), fit, level, note)
+
+
+def _ended(fit: FitRecord, times: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(times, centers) whether the follow-up of each of these centers has ended before a time."""
+    ends = prediction.require_baseline(fit).follow_up[codes]
+    return ends < snap_times(times, np.sort(ends))[:, None]
+
+
+def _about_short_levels(fit: FitRecord, time: float, codes: np.ndarray) -> str:
+    """Where the levels are centers, one whose follow-up is short spoils only its own rows."""
+    if not len(short := codes[_ended(fit, np.array([time]), codes)[0]]):
+        return ""
+    warn(
+        note := f"Time {time:g} is past the follow-up in center "
+        f"{listing(fit.schema.centers[k] for k in short)}, where the incidence is held at its last "
+        "value and so is likely too low. No other center's estimate is affected. Choose the "
+        "centers with values=, the reference first."
     )
+    return note
+
+
+def _about_short_centers(
+    fit: FitRecord, times: np.ndarray, shares: np.ndarray, means: Means
+) -> str:
+    """A note on the centers whose follow-up is short, with a warning only if they matter.
+
+    Their patients' incidence is held at its last value. If they are like the other patients, the
+    mean then lacks at most their share of itself, which matters above half a standard error.
+    """
+    codes = np.flatnonzero(shares)
+    ended = _ended(fit, times, codes)
+    share, short = ended @ shares[codes], codes[ended.any(axis=0)]
+    if not len(short):
+        return ""
+    note = (
+        f"Time {times.max():g} is past the follow-up in center "
+        f"{listing(fit.schema.centers[k] for k in short)}, with {100 * share.max():.3g}% of the "
+        "patients. Their incidence is held at its last value"
+    )
+    if np.any((share * means.estimate) ** 2 > means.variance.clip(0) / 4):
+        note += ", so the estimates are likely too low. Ask for earlier times, or fit "
+        note += "model='frailty', whose centers share one baseline."
+        warn(note)
+        return note
+    return f"{note}, and they are too few for that to matter."
 
 
 def _estimates(means: Means, reach: float) -> dict[str, np.ndarray]:

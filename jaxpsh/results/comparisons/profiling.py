@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -14,9 +15,9 @@ from jaxpsh.inference.baseline import Predictor, expected_events
 from jaxpsh.inputs import Cohort, columns_using, read_times, snap_times, warn_if_split
 from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, with_centers_of
 from jaxpsh.numerics import normal_quantile
+from jaxpsh.plots.funnel import funnel
 from jaxpsh.results import prediction, training
-from jaxpsh.results.comparisons import plots
-from jaxpsh.results.record import FitRecord
+from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 from jaxpsh.results.training import Rows
 from jaxpsh.runtime.settings import own_settings
 
@@ -51,13 +52,19 @@ class CenterProfile:
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the funnel, with its 95% and 99.8% limits, and name the centers outside them."""
-        variance = self.between_sd**2
-        return plots.funnel(self._fit, self.table, self._information, self.horizon, variance, ax)
+        limits, title = partial(counts.limits, variance=self.between_sd**2), self._title()
+        if self.between_sd:
+            title += f"\nThe limits allow for true ratios that vary with sd {self.between_sd:.2f}"
+        return funnel(ax, self.table, self._information, limits, title)
+
+    def _title(self) -> str:
+        events = f"Events of {cause_name(self._fit)} by time {self.horizon:g}"
+        return f"{events}, against those expected from the {hazard_name(self._fit)} hazard"
 
     def __repr__(self) -> str:
         table, flagged = self.table, self.table["flagged"]
         lines = [
-            plots.counted(self._fit, self.horizon),
+            self._title(),
             f"{flagged.sum():,} of {len(table):,} centers flagged, at a false discovery rate of "
             f"{100 * self._fdr:g}%",
         ]

@@ -1,7 +1,4 @@
-"""A fit as text and as HTML. The library's own words are ASCII, so any console can print them."""
-
-import html
-import textwrap
+"""What a printed fit says. Our own words are ASCII, so that any console can print them."""
 
 import numpy as np
 
@@ -11,55 +8,29 @@ from jaxpsh.inference.notices import few_events_remedy
 from jaxpsh.inference.support import LEAST_EVENTS
 from jaxpsh.inputs import FEW_CENTERS
 from jaxpsh.results.record import FitRecord, cause_name
+from jaxpsh.results.tables.sheets import Sheet, short
 from jaxpsh.results.tables.summaries import degrees_of_freedom, estimates
 from jaxpsh.results.tables.terms import Part, design_blocks
 
-WIDTH = 88
 HEADINGS = ["", "coef", "se", "hazard ratio", "95% interval", "p"]
 MOST_ROWS = 50
 
 
-def as_text(fit: FitRecord) -> str:
+def sheet(fit: FitRecord) -> Sheet:
     """The printed result."""
-    lines = [_title(fit), *_wrapped(_facts(fit))]
-    if rows := _rows(fit):
-        rows = [HEADINGS, *([short(row[0]), *row[1:]] for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines.append("")
-        for name, *cells in rows:
-            padded = map(str.rjust, cells, widths[1:])
-            lines.append("  ".join([name.ljust(widths[0]), *padded]).rstrip())
-    if notes := _notes(fit):
-        lines += ["", *_wrapped(notes)]
-    return "\n".join(lines)
-
-
-def as_html(fit: FitRecord) -> str:
-    """The same for a notebook."""
-
-    def paragraph(lines: list[str]) -> str:
-        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>" if lines else ""
-
-    def row(cells: list[str], tag: str) -> str:
-        name, *rest = map(html.escape, cells)
-        others = "".join(f"<{tag}>{cell}</{tag}>" for cell in rest)
-        return f'<tr><th style="text-align: left">{name}</th>{others}</tr>'
-
-    body = "".join(row(cells, "td") for cells in _rows(fit))
-    table = body and f"<table><thead>{row(HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
-    title = f"<p><strong>{html.escape(_title(fit))}</strong></p>"
-    return f"<div>{title}{paragraph(_facts(fit))}{table}{paragraph(_notes(fit))}</div>"
+    return Sheet(_title(fit), _facts(fit), HEADINGS, _rows(fit), _notes(fit))
 
 
 def _title(fit: FitRecord) -> str:
     penalty = f"penalty {fit.penalty}" if fit.penalty else "no penalty"
     kind = "Fine-Gray regression"
     if fit.cause_specific:
-        kind = f"Cause-specific hazard of {printable(cause_name(fit))}"
+        kind = f"Cause-specific hazard of {cause_name(fit)}"
     return f"{kind}: {fit.model.replace('_', ' ')} model, {penalty}"
 
 
-def _facts(fit: FitRecord) -> list[str]:
+def about_rows(fit: FitRecord) -> list[str]:
+    """How many rows, centers and events there were."""
     schema = fit.schema
     size = _count(
         sum(rows for _, rows in schema.outcomes), "patient" if "id" in schema.roles else "row"
@@ -73,6 +44,11 @@ def _facts(fit: FitRecord) -> list[str]:
     if fit.whole is not None:
         whole = map(_count, fit.whole, ("row", "center", "event"))
         facts = [f"All processes: {', '.join(whole)}", f"This process: {size}", facts[1]]
+    return facts
+
+
+def _facts(fit: FitRecord) -> list[str]:
+    facts = about_rows(fit)
     if fit.penalty:
         tried = len(fit.path.lambdas)
         how = f", chosen by {fit.criterion} from {tried:,} values" if tried > 1 else ""
@@ -113,13 +89,12 @@ def _rows(fit: FitRecord) -> list[list[str]]:
             [name, "", "", "reference", "", ""] for name in references if references[name] == j
         ]
         coef, se, ratio, lower, upper, _, p = (column[j] for column in table.values())
-        ratio, lower, upper = ratio_figures(coef, se, ratio, lower, upper)
+        ratio, lower, upper = _ratio_figures(coef, se, ratio, lower, upper)
         interval = "-" if np.isnan(p) else f"{lower} to {upper}"
         if any(part.is_curve for part in parts[j]):
             ratio = interval = "-"
-        test = "-" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
         name = fit.names[j] + " !" * (fit.names[j] in (fit.few_events or ()))
-        rows.append([name, _number(coef), _number(se), ratio, interval, test])
+        rows.append([name, _number(coef), _number(se), ratio, interval, p_text(p)])
     return rows
 
 
@@ -127,9 +102,9 @@ def _notes(fit: FitRecord) -> list[str]:
     parts = _parts(fit)
     curves = [part for j in np.flatnonzero(fit.coef) for part in parts[j] if part.is_curve]
     if not curves:
-        return footnotes(fit)
+        return _footnotes(fit)
     example = short(repr(curves[0].variables[0]))
-    return [f"A curve's columns have no hazard ratios: see effect({example}).", *footnotes(fit)]
+    return [f"A curve's columns have no hazard ratios: see effect({example}).", *_footnotes(fit)]
 
 
 def _parts(fit: FitRecord) -> list[tuple[Part, ...]]:
@@ -149,7 +124,17 @@ def _references(parts: list[tuple[Part, ...]], shown: list[int]) -> dict[str, in
     return first
 
 
-def ratio_figures(coef: float, se: float, *ratios: float) -> list[str]:
+def p_text(p: float, none: str = "-") -> str:
+    """A p-value for a table's cell."""
+    return none if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def p_statement(p: float) -> str:
+    """A p-value for a sentence."""
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def _ratio_figures(coef: float, se: float, *ratios: float) -> list[str]:
     """Hazard ratios, with more digits for an effect per day, which would read "1.000 to 1.000"."""
     digits = int(np.clip(1 - np.floor(np.log10(np.fmax(abs(coef), se))), 3, 9))
     return [_number(value, digits) for value in ratios]
@@ -170,11 +155,8 @@ def _few(items: list[str], most: int = 6) -> str:
     return ", ".join(items[:most]) + rest
 
 
-def _wrapped(lines: list[str]) -> list[str]:
-    return [textwrap.fill(printable(line), WIDTH, subsequent_indent="  ") for line in lines]
-
-
-def footnotes(fit: FitRecord) -> list[str]:
+def _footnotes(fit: FitRecord) -> list[str]:
+    """What the table does not show, and what is in doubt."""
     notes, selected = [], fit.selected
     if len(selected) > MOST_ROWS:
         notes.append(f"{len(selected) - MOST_ROWS:,} more columns are in summary().")
@@ -184,6 +166,12 @@ def footnotes(fit: FitRecord) -> list[str]:
         notes.append("No column was selected.")
     elif rest := [name for name in fit.names if name not in accounted]:
         notes.append(f"Not selected: {listing(map(short, rest))}.")
+    if (row := fit.rival) is not None:
+        gap = fit.path.criterion[row] - fit.path.criterion[fit.chosen]
+        notes.append(
+            f"Near tie: {fit.criterion} is only {abs(gap):.2f} higher for the model that "
+            f"{rival_changes(fit)}. See it with at(fit.path.lambdas[{row}], data)."
+        )
     if left_out:
         notes.append(f"Left out as constant or collinear: {listing(map(short, left_out))}.")
     if fit.infinite:
@@ -220,11 +208,12 @@ def _about_intervals(fit: FitRecord) -> list[str]:
     return notes
 
 
-def short(name: str, most: int = 48) -> str:
-    """Cut from the middle, since a factor's level is at the end of its name."""
-    name = printable(name)
-    return name if len(name) <= most else f"{name[: most // 2 - 3]}...{name[-most // 2 :]}"
-
-
-def printable(text: str) -> str:
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+def rival_changes(fit: FitRecord) -> str:
+    """How the terms of the model that nearly tied differ: "adds 'age' and drops 'stage'"."""
+    change = (fit.path.coef[fit.rival] != 0).astype(int) - (fit.coef != 0)
+    terms = {"adds": fit.recipe.groups[change > 0], "drops": fit.recipe.groups[change < 0]}
+    return " and ".join(
+        f"{verb} {listing(short(fit.recipe.group_names[k]) for k in np.unique(groups))}"
+        for verb, groups in terms.items()
+        if len(groups)
+    )

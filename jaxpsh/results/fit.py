@@ -301,9 +301,10 @@ class Fit:
     ) -> profiling.CenterProfile:
         """Each center's observed and expected events: `fit.profile_centers(data, horizon=365)`.
 
-        A center is expected to have the events that its patients would have under one baseline
-        for all of these rows. They may be the training data or new ones, in any centers. See `at`
-        for those arguments. The result has a `.table` by center, and `.plot()` for the funnel.
+        `expected` sums the hazards of a center's patients while they were at risk, under one
+        baseline for all of these rows. They may be the training data or new ones, in any centers:
+        see `at` for those arguments. The result has a `.table` by center, with the observed and
+        expected risks too, and `.plot()` for the funnel.
 
         Args:
             horizon: Events are counted up to this time.

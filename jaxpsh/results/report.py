@@ -68,9 +68,10 @@ class Report:
     def plot(self, ax: Axes | None = None) -> Axes:
         """The forest plot of the adjusted ratios, with the table's labels, units and events."""
         found, lines = self._ratios, [line for _, line in captioned(self._lines)]
+        rows = self._sheet.cells()[1:]
         text = [
             [name + found.mark(line), events and f"{events} / {patients}", found.text(line)]
-            for (name, patients, events, *_), line in zip(self._sheet.rows, lines, strict=True)
+            for (name, patients, events, *_), line in zip(rows, lines, strict=True)
         ]
         headings = ["", "Events / patients", self._sheet.headings[4]]
         bounds = np.array([found.ratio(line) for line in lines])

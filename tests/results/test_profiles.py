@@ -228,3 +228,25 @@ def test_new_rows_may_lack_the_columns_that_were_not_selected(plain, kept):
     np.testing.assert_array_equal(fit.predict_cif(data, 0.3), fit.predict_cif(plain.data, 0.3))
     with pytest.raises(InputError, match="Unknown column 'a'"):
         plain.fit.profile_centers(data, horizon=HORIZON)
+
+
+@pytest.mark.parametrize("name", ["pooled", "the_rest"])
+def test_the_expected_risk_is_the_mean_prediction_under_one_baseline(name):
+    c = case(name)
+    table, twin = c.fit.profile_centers(*c.arrays, horizon=HORIZON, **c.again).table, dict(c.twin)
+    if c.fit.model == "stratified":
+        twin["censoring_by"] = 2 * c.arrays[3] + twin["censoring_by"]
+    dense = Dense(*c.arrays[:3], **twin)
+    hazards, w = dense._hazards(c.fit.coef), dense.weights
+    jumps = w[dense.events] * (dense.t <= HORIZON) / ((dense.R * hazards) @ w)
+    risk, member = 1 - np.exp(-jumps @ hazards), table.index.to_numpy()[:, None] == c.arrays[3]
+    np.testing.assert_allclose(table["expected_risk"], member * w @ risk / (member @ w), 1e-6)
+
+
+def test_the_observed_risk_is_unknown_past_a_centers_follow_up(plain):
+    # By hand: 1/4 fail at 0.1, one is censored, and half of the other 3/4 fail at 0.3.
+    own = {"site": ["hand"] * 4 + ["short"], "time": [0.1, 0.2, 0.3, HORIZON, 0.5]}
+    extra = plain.data.head(5).assign(status=[1, 0, 1, 0, 0], **own)
+    table = plain.fit.profile_centers(pd.concat([plain.data, extra]), horizon=HORIZON).table
+    np.testing.assert_allclose(table.loc[["hand", "short"], "observed_risk"], [5 / 8, np.nan])
+    assert table["expected_risk"].between(0, 1).all()

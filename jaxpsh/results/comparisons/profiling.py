@@ -14,9 +14,14 @@ from jaxpsh.inference import counts
 from jaxpsh.inference.baseline import Predictor, expected_events
 from jaxpsh.inputs import Cohort, columns_using, read_times, snap_times, warn_if_split
 from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, with_centers_of
+from jaxpsh.nonparametric.aalen_johansen import incidence
+from jaxpsh.nonparametric.outcomes import outcomes_of
+from jaxpsh.nonparametric.survival import find_steps, survival
 from jaxpsh.numerics import normal_quantile
 from jaxpsh.plots.funnel import funnel
+from jaxpsh.records import Baseline
 from jaxpsh.results import prediction, training
+from jaxpsh.results.comparisons.standardizing import encoded
 from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 from jaxpsh.results.training import Rows
 from jaxpsh.runtime.settings import own_settings
@@ -34,10 +39,12 @@ class CenterProfile:
     """What `Fit.profile_centers` returns.
 
     Attributes:
-        table: By center: its patients (`rows`); its `observed`, `expected` and `competing` events
-            by the horizon; `ratio`, which is observed / expected, with `lower`, `upper` and `p`;
-            the `shrunken` ratio; `q`, which is p adjusted for the false discovery rate; and
-            whether it is `flagged`.
+        table: By center: its patients (`rows`); its `observed` and `competing` events by the
+            horizon; `expected`, which sums their hazards over the time that they were at risk;
+            `ratio`, which is observed / expected, with `lower`, `upper` and `p`; the `shrunken`
+            ratio; `q`, which is p adjusted for the false discovery rate; whether it is `flagged`;
+            and its `observed_risk` at the horizon, beside the mean of its patients' predicted
+            ones, `expected_risk`.
         horizon: The time up to which events are counted.
         between_sd: The ordinary variation that `p` allows for, as the standard deviation of the
             centers' true ratios. It is 0 without `overdispersion`.
@@ -76,7 +83,11 @@ class CenterProfile:
         formats: Any = dict.fromkeys(["rows", "observed", "competing"], "{:.6g}".format)
         formats["expected"] = "{:.1f}".format
         shown = table.to_string(formatters=formats, float_format="{:.3f}".format, na_rep="-")
-        return "\n".join([*lines, shown])
+        note = (
+            "'expected' sums the patients' hazards while they were at risk, so early events lower "
+            "it.\nFor the share of patients with the event, compare the two risks."
+        )
+        return "\n".join([*lines, shown, note])
 
 
 def profile_centers(
@@ -103,7 +114,7 @@ def profile_centers(
     eta = eta if cohort.offset is None else eta + cohort.offset
     model = Predictor(fit.model, fit.hazard, eta, fit.coef[d:], fit.time_effects)
     with own_settings():
-        weight, due, _ = expected_events(cohort, model, end)
+        weight, due, baseline = expected_events(cohort, model, end)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(center, values)
@@ -118,6 +129,7 @@ def profile_centers(
     scale = np.ones(len(present))
     np.divide(total(due * (weight / repeats)), expected, out=scale, where=expected > 0)
     tests, variance = _tests(observed / scale, expected / scale, overdispersion, level)
+    patients = weight * cohort.is_last
     columns = {
         "rows": total(repeats * cohort.is_last).round().astype(int),
         "observed": observed,
@@ -125,9 +137,34 @@ def profile_centers(
         **tests,
         "flagged": tests["q"] <= fdr,
         "competing": ended(2),
+        "observed_risk": _observed_risk(cohort, center, end),
+        "expected_risk": total(patients * _risks(fit, cohort, baseline, end)) / total(patients),
     }
     table = pd.DataFrame(columns, pd.Index(cohort.schema.centers, name="center")[present])
     return CenterProfile(table, horizon, variance**0.5, fit, float(fdr), expected / scale)
+
+
+def _observed_risk(cohort: Cohort, center: np.ndarray, horizon: float) -> np.ndarray:
+    """Each center's Aalen-Johansen incidence; NaN where its follow-up does not reach `horizon`."""
+    rows = outcomes_of(cohort, center).by_patient()
+    curve = survival(rows, find_steps(rows, rows.center))
+    step = curve.steps.at(np.array([horizon]))[:, 0]
+    known = ~curve.unsupported[step] | curve.ends_at(step, horizon)
+    return np.where(known, incidence(rows, curve, rows.status == 1)[step], np.nan)
+
+
+def _risks(fit: FitRecord, cohort: Cohort, baseline: Baseline, horizon: float) -> np.ndarray:
+    """(n,) each row's incidence under the shared `baseline`; NaN if the model gives none."""
+    n, table = len(cohort.time), fit.time_effects
+    if fit.cause_specific:
+        return np.full(n, np.nan)
+    if table is not None:
+        values = [np.interp(baseline.time, table.time, f) for f in table.values.T]
+        table = replace(table, time=baseline.time, values=np.stack(values, axis=1))
+    shared = replace(fit, model="pooled", frailty=None, baseline=baseline, time_effects=table)
+    risks = prediction.incidence(shared, encoded(shared, cohort), np.array([horizon]))[:, 0]
+    # A patient whose covariates change has no risk that is known at the start.
+    return np.where(np.isclose(risks, risks[cohort.last_row], 1e-12, 0), risks, np.nan)
 
 
 def _tests(

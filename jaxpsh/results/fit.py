@@ -24,6 +24,7 @@ from jaxpsh.results import (
     training,
 )
 from jaxpsh.results.comparisons import adjusted, profiling
+from jaxpsh.results.equation import Equation, equation
 from jaxpsh.results.prediction import NewRows
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.storage import files
@@ -372,6 +373,14 @@ class Fit:
         """
         rows = Rows(X, time, status, center, row_arguments)
         return report.report(self._record, rows, labels, per, table, level)
+
+    def equation(self, times: ArrayLike) -> Equation:
+        """The whole model written out, with its knots, centring and baseline at `times`.
+
+        Print it for a paper. Its `.python` is the source of a function that needs no jaxpsh and
+        gives the risks of `predict_cif`. A selected time effect cannot be written out.
+        """
+        return equation(self._record, times)
 
     def risk_index(
         self, X: Data, reference: Data, terms: str | Sequence[str] | None = None

@@ -1,31 +1,33 @@
-"""`validate`: fit on four fifths of the data, measure on the rest, and repeat."""
+"""`validate`: read once, then fit and measure each split, and report their troubles together."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Unpack
+from __future__ import annotations
+
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import Data, PerRow, PerRowColumns
-from jaxpsh.errors import InputError, Notice, collecting, warn
+from jaxpsh.batch import FitBatch
+from jaxpsh.errors import InputError, Notice, collecting, listing, warn
 from jaxpsh.estimation.plan import Plan
-from jaxpsh.fitting import fit_cohort, with_defaults
+from jaxpsh.fitting import with_defaults
 from jaxpsh.inference import notices
 from jaxpsh.inputs import Cohort, read_times, snap_times
 from jaxpsh.models import MODELS
-from jaxpsh.options import check_count
-from jaxpsh.request import FitArguments, plan_for, read_request
-from jaxpsh.results.record import FitRecord
-from jaxpsh.runtime.padding import Shape, power_of_two
+from jaxpsh.nonparametric.outcomes import name_cause
+from jaxpsh.options import check_choice, check_count
+from jaxpsh.request import FitArguments, read_request
 from jaxpsh.runtime.settings import own_settings
-from jaxpsh.runtime.threads import each
-from jaxpsh.validation import held_out
-from jaxpsh.validation.result import MEASURES, Note, Validation
+from jaxpsh.validation.bootstrap import Resamples
+from jaxpsh.validation.centers import CenterGroups
+from jaxpsh.validation.measuring import RANKING, STEPS, Judge, Scores
+from jaxpsh.validation.result import Note, Validation
+from jaxpsh.validation.scheme import Division, Scheme
 from jaxpsh.validation.splits import Splits
+from jaxpsh.validation.training import Trainer
 
-_LEAST_REFIT = 2048  # padded rows; a smaller shape would save less than it takes to compile
+_SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Splits, Resamples, CenterGroups)}
 
 
 def validate(
@@ -34,187 +36,198 @@ def validate(
     status: PerRow,
     center: PerRowColumns | None = None,
     *,
+    scheme: Literal["splits", "bootstrap", "centers"] = "splits",
     horizon: ArrayLike | None = None,
     splits: int = 100,
     seed: int = 0,
     **arguments: Unpack[FitArguments],
 ) -> Validation:
-    """Fit on a random four fifths of the data, measure on the other fifth, and repeat.
+    """Estimate how well a model predicts for patients, or centers, that it was not fitted to.
 
-    The highly stratified and marginal models hold out whole centers, and the others a fifth of
-    each center. The rows of one `id` stay together. Standardization, censoring weights, adaptive
-    weights, the grid and the choice of λ are redone on each split's training rows. A formula's
-    levels and knots are set once, from the covariates of all rows; they involve no outcome.
+    Standardization, censoring weights, adaptive weights, imputation, the grid and the choice of λ
+    are redone on each split's training rows. A formula's levels and knots are set once, from the
+    covariates of all rows; they involve no outcome. The rows of one `id` stay together.
 
     Args:
         X, time, status, center: As in `fit`.
-        horizon: The AUC is taken at this time, and the prediction error is averaged from 0 to it.
-            Both are left out without one.
-        splits: How many. A longer run begins with the splits of a shorter one.
+        scheme: "splits" fits a random four fifths of the data, and measures on the rest.
+            "bootstrap" corrects the measures of the fit to all rows for their optimism.
+            "centers" leaves out each center in turn, and predicts it as a new one.
+        horizon: The time at which the predicted incidence is judged, or a list of several.
+            Without one, only the order of the risks is judged.
+        splits: How many splits or resamples; a longer run begins with those of a shorter one.
+            Under "centers", more centers than this are left out in so many groups.
         seed: With the centers and any `counts` or `id`, it fixes the splits.
-        **arguments: Any others of `fit`.
+        **arguments: Any others of `fit`, such as `formula`, `model`, `penalty` and `cause`.
 
     Returns:
-        Each split's C-index, D-index, prediction error, AUC and coefficients, with summaries.
+        The measures and their summary, the held-out predictions, and each split's coefficients.
 
     Raises:
         InputError: If the data or an argument cannot be used, or no split can be measured.
     """
+    check_choice("scheme", scheme, tuple(_SCHEMES))
     check_count("splits", splits, 1)
     check_count("seed", seed, 0)
     arguments = with_defaults(arguments)
     if getattr(arguments["options"], "distributed", False):
         raise InputError("validate needs all rows in one process. Drop distributed=True.")
     cohort, plan = read_request(X, time, status, center, arguments)
-    end = None if horizon is None else _read_horizon(horizon, cohort, plan)
-    drawn = Splits.of(cohort, plan.model, seed)
-    arguments["options"] = replace(plan.options, progress=False)
+    horizons = np.zeros(0) if horizon is None else _read_horizons(horizon, cohort, plan)
+    drawn = _SCHEMES[scheme](cohort, plan, splits, seed)
+    measures = tuple(name for name in drawn.measures if len(horizons) or name in RANKING)
+    times = horizons[:, None]
+    if "prediction_error" in measures:
+        times = np.linspace(0, horizons, STEPS).T
+
     with own_settings():
-        # Only the padded size is taken from all rows. Even the columns to leave out are found
-        # again in each split, since risk sets decide some of them.
-        whole = MODELS[plan.model].prepare(cohort, plan)
         with collecting() as known:
-            notices.about_data(whole)
-        notices.about_data(whole)
-        shape, rows = whole.shape, power_of_two(drawn.most_rows(splits) + 1, _LEAST_REFIT)
-        # The whole shape is the one known to divide among several devices.
-        smaller = rows < shape.rows and plan.options.devices is None
-        refit_shape = Shape.roomy(rows) if smaller else shape
-        task, together = _Task(arguments, end, shape, refit_shape), whole.suits_threads
-        del whole
+            batch = _batch(cohort, plan, drawn)
+            trainer = Trainer(batch, arguments, times)
+            judge = Judge(cohort, batch.plan, measures, horizons, batch.shape)
+            apparent = _apparent(trainer, judge) if scheme == "bootstrap" else None
+        for notice in dict.fromkeys(known):
+            warn(notice.message, notice.category)
+        results = batch.map(
+            lambda split: _run(split, drawn, trainer, judge), drawn.count, f"{drawn.unit}s"
+        )
 
-        def of_split(split: int) -> _Result:
-            return task.run(*drawn.divide(cohort, split))
-
-        results = each(of_split, splits, "splits", plan.options.progress, together)
-    notes = _report(results, {notice.message for notice in known})
-    measures, nothing = MEASURES[: 2 if end is None else None], np.full(len(plan.names), np.nan)
+    scores = dict(sorted(pair for result in results for pair in result.scores.items()))
     return Validation(
+        scheme=scheme,
         model=plan.model,
         penalty=None if plan.penalty is None else repr(plan.penalty),
         names=plan.names,
-        horizon=end,
-        coef=np.array([nothing if result.coef is None else result.coef for result in results]),
+        horizon=None if horizon is None else _one_or_several(horizons),
+        coef=np.array([result.coef for result in results]),
         lambdas=np.array([result.lambda_ for result in results]),
-        _values=np.array([[r.values.get(name, np.nan) for name in measures] for r in results]),
+        _cause=name_cause(cohort.schema.cause),
+        _scheme=drawn,
+        _measures=measures,
+        _values=np.array([unit.values for unit in scores.values()]),
+        _beside=np.array([unit.beside for unit in scores.values()]),
+        _apparent=apparent,
+        _predicted=tuple(result.predicted for result in results),
         _groups=plan.groups,
         _group_names=plan.group_names,
-        _notes=notes,
-        _splits=drawn,
+        _notes=_report(results, drawn, set(known)),
     )
 
 
-def _read_horizon(given: Any, cohort: Cohort, plan: Plan) -> float:
+def _read_horizons(given: Any, cohort: Cohort, plan: Plan) -> np.ndarray:
     if plan.model == "highly_stratified":
         raise InputError(
-            "The highly stratified model has no baseline hazard, so it has no prediction error. "
-            "Drop horizon= to get the C-index and the D-index."
+            "The highly stratified model has no baseline hazard, so it predicts no incidence. "
+            "Drop horizon= to judge the order of its risks."
         )
     if cohort.schema.offset_varies:
         raise InputError(
             "The offset changes during a patient's follow-up, so no incidence can be predicted "
-            "at its start. Drop horizon= to get the C-index and the D-index."
+            "at its start. Drop horizon= to judge the order of the risks."
         )
-    if np.size(given) != 1:
-        raise InputError(f"horizon must be one time, not {given!r}.")
     try:
         times, last = read_times(cohort.schema, given), cohort.time.max()
     except InputError as error:
         raise InputError(f"In horizon: {error}") from None
-    horizon = float(snap_times(times, np.unique(cohort.time))[0])
-    if not 0 < horizon <= last:
+    horizons = snap_times(times, np.unique(cohort.time))
+    if not 0 < len(np.unique(horizons)) == len(horizons):
+        raise InputError(f"horizon must be one time or several different ones, not {given!r}.")
+    if len(outside := horizons[(horizons <= 0) | (horizons > last)]):
         raise InputError(
             f"horizon must be above 0 and within the follow-up, which ends at {last:g}; got "
-            f"{horizon:g}."
+            f"{listing(outside)}."
         )
     if cohort.censoring_covariates is not None:
         warn(
-            "The prediction error and the AUC weight rows by one Kaplan-Meier curve, not by the "
+            "The measures at a horizon weight rows by one Kaplan-Meier curve, not by the "
             "Cox model of censoring, so they are biased if censoring depends strongly on the "
             "covariates. censoring=jaxpsh.KaplanMeier(by=...) applies to them too."
         )
-    return horizon
+    return horizons
 
 
-@dataclass
-class _Result:
-    """One split. `values` and `failures` are by measure; the latter may have "fit" instead."""
-
-    coef: np.ndarray | None = None
-    lambda_: float = np.nan
-    values: dict[str, float] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
-    caught: list[Notice] = field(default_factory=list)
+def _one_or_several(horizons: np.ndarray) -> float | tuple[float, ...]:
+    return horizons.item() if len(horizons) == 1 else tuple(horizons.tolist())
 
 
-@dataclass(frozen=True)
-class _Task:
-    """What all splits share. The two shapes are what keeps them on the same compiled programs."""
+def _batch(cohort: Cohort, plan: Plan, scheme: Scheme) -> FitBatch:
+    """Warn of what is wrong with all the rows, and take only the padded size from them.
 
-    arguments: FitArguments
-    horizon: float | None
-    shape: Shape
-    refit_shape: Shape
+    Even the columns to leave out are found again in each split, since risk sets decide some.
+    """
+    whole = MODELS[plan.model].prepare(cohort, plan)
+    notices.about_data(whole)
+    return FitBatch(whole, scheme.shape(whole))
 
-    def run(self, training: Cohort, test: Cohort) -> _Result:
-        with collecting() as caught:
-            result = self._measure(training, test)
-        result.caught = list(dict.fromkeys(caught))
-        return result
 
-    def _measure(self, training: Cohort, test: Cohort) -> _Result:
+def _apparent(trainer: Trainer, judge: Judge) -> np.ndarray:
+    """(T, measures) of the fit to all rows, on those same rows."""
+    scores = judge.score(trainer.train(Division(judge.cohort, judge.cohort))[1])
+    for measure, reason in scores.reasons:
+        warn(f"The fit to all rows has no {measure}, so there is none to correct. {reason}")
+    return scores.values
+
+
+class _Result(NamedTuple):
+    """One split.
+
+    Attributes:
+        coef, lambda_: NaN if it has no fit.
+        scores: By the position of each of its units.
+        predicted: (held-out rows, T) the incidence or, without a horizon, the risk.
+    """
+
+    coef: np.ndarray
+    lambda_: float
+    scores: dict[int, Scores]
+    predicted: np.ndarray | None
+    caught: list[Notice]
+
+
+def _run(split: int, scheme: Scheme, trainer: Trainer, judge: Judge) -> _Result:
+    units = scheme.units_of(split)
+    with collecting() as caught:
         try:
-            plan, fit = self._train(training)
-            risk = held_out.risk(fit, training, test)
+            division = scheme.divide(judge.cohort, split)
+            fit, forecast = trainer.train(division)
         except InputError as error:
-            return _Result(failures={"fit": str(error)})
-        measures: dict[str, Callable[[], float]] = {
-            "c_index": partial(held_out.c_index, risk, test, plan),
-            "d_index": partial(held_out.d_index, risk, test, plan, self.refit_shape),
-        }
-        if self.horizon is not None:
-            forecast = held_out.Forecast(fit, training, test, self.horizon)
-            measures |= {"prediction_error": forecast.prediction_error, "auc": forecast.auc}
-        result = _Result(fit.coef.copy(), fit.lambda_)
-        for name, measure in measures.items():
-            try:
-                result.values[name] = measure()
-            except InputError as error:
-                result.failures[name] = str(error)
-        return result
-
-    def _train(self, training: Cohort) -> tuple[Plan, FitRecord]:
-        if not np.any(training.status == 1):
-            raise InputError("No training row has the event of interest.")
-        # Planned again, because a time effect such as t − median(t) reads the event times.
-        plan = plan_for(training, self.arguments)
-        with collecting() as caught:
-            fit = fit_cohort(training, plan, self.shape, only_to_predict=True)
-        if not fit.converged:
-            raise InputError("The solver did not converge. Raise Options(max_iterations=...).")
-        for notice in caught:
-            warn(notice.message, notice.category)
-        return plan, fit
+            failed = dict.fromkeys(units, judge.blank([("fit", str(error))]))
+            return _Result(np.full(len(judge.plan.names), np.nan), np.nan, failed, None, caught)
+        scores = dict(zip(units, scheme.score(judge, forecast, division), strict=True))
+    predicted = None if forecast.refusal else forecast.risk[division.held_out, None]
+    if forecast.curves is not None:
+        predicted = forecast.curves[division.held_out, :, -1].copy()
+    return _Result(fit.coef.copy(), fit.lambda_, scores, predicted, caught)
 
 
-def _report(results: list[_Result], known: set[str]) -> tuple[Note, ...]:
-    """Warn once for each kind of trouble, apart from the `known` messages, and list all of it."""
-    if not any(result.values for result in results):
-        reason = next(iter(results[0].failures.values()))
-        raise InputError(f"No split could be measured. In the first: {reason}")
+def _report(results: list[_Result], scheme: Scheme, known: set[Notice]) -> tuple[Note, ...]:
+    """List every trouble but the `known` ones, and warn once for each kind."""
     notes: list[Note] = []
-    kinds: dict[str | type[Warning], dict[int, str]] = {}
+    warned: dict[type[Warning], dict[int, str]] = {}
+    lacking: dict[str, dict[int, str]] = {}
     for split, result in enumerate(results):
-        found: list[tuple[str | type[Warning], str]] = [*result.caught, *result.failures.items()]
-        for kind, message in (pair for pair in found if pair[1] not in known):
-            notes.append(Note(split, kind if isinstance(kind, str) else "warning", message))
-            kinds.setdefault(kind, {}).setdefault(split, message)
-    for kind, messages in kinds.items():
+        for notice in (notice for notice in dict.fromkeys(result.caught) if notice not in known):
+            notes.append(Note(split, None, "warning", notice.message))
+            warned.setdefault(notice.category, {}).setdefault(split, notice.message)
+        for unit, scores in result.scores.items():
+            for about, reason in dict.fromkeys(scores.reasons):
+                notes.append(Note(split, unit, about, reason))
+                lacking.setdefault(about, {}).setdefault(unit, reason)
+    if all(np.isnan(s.values).all() for result in results for s in result.scores.values()):
+        reason = next(note.message for note in notes if note.about != "warning")
+        raise InputError(f"No {scheme.unit} could be measured. In the first: {reason}")
+
+    for category, messages in warned.items():
         split, message = next(iter(messages.items()))
         some = f"{len(messages):,} of {len(results):,} splits"
-        example = f"; see .notes. In split {split}: {message}"
-        if isinstance(kind, str):
-            warn(f"{some} have no {kind}, and are left out of the summary{example}")
-        else:
-            warn(f"{some} gave warnings{example}", kind)
+        warn(f"{some} gave warnings; see .notes. In split {split}: {message}", category)
+    together: dict[tuple[int, ...], list[str]] = {}  # measures that the same units lack
+    for about, messages in lacking.items():
+        together.setdefault(tuple(messages), []).append(about)
+    for units, measures in together.items():
+        warn(
+            f"{len(units):,} of {len(scheme.labels):,} {scheme.unit}s have no "
+            f"{' or '.join(measures)} for the summary; see .notes. In {scheme.unit} "
+            f"{scheme.labels[units[0]]!r}: {lacking[measures[0]][units[0]]}"
+        )
     return tuple(notes)

@@ -1,82 +1,68 @@
 """Random splits into four fifths and one. They see centers and counts, and never an outcome."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 
 from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError
-from jaxpsh.estimation.building import patient_counts
+from jaxpsh.estimation.plan import Plan
 from jaxpsh.inputs import Cohort
+from jaxpsh.validation.measuring import Forecast, Judge, Scores
+from jaxpsh.validation.scheme import Division, Scheme, counted
 
 PARTS = 5
 
 
-@dataclass(frozen=True, eq=False)
-class Splits:
-    """What it takes to draw any split again, which is less than storing them all.
-
-    A row with a count is split patient by patient, as its repeated rows would be.
+class Splits(Scheme):
+    """Hold out a fifth of the centers where those are the units, and else a fifth of each center.
 
     Attributes:
-        whole: Whether whole centers are held out, and not a share of each.
-        index: (n,) each row's position in the user's data.
-        last_row: (n,) the last row of each row's patient.
+        whole: Whether whole centers are held out.
         row: (patients,) the last row of each patient who can be held out.
         center: (patients,) codes from 0, none unused.
     """
 
-    seed: int
-    whole: bool
-    index: np.ndarray
-    last_row: np.ndarray
-    row: np.ndarray
-    center: np.ndarray
+    name, unit = "splits", "split"
+    measures = "c_index", "d_index", "prediction_error", "auc"
 
-    @classmethod
-    def of(cls, cohort: Cohort, model: str, seed: int) -> Self:
-        row, whole = cohort.patients(), CENTER_ROLES[model].clustered
+    def __init__(self, cohort: Cohort, plan: Plan, count: int, seed: int) -> None:
+        super().__init__(cohort, plan, count, seed)
+        row, self.whole = cohort.patients(), CENTER_ROLES[plan.model].clustered
         center = np.zeros(len(row), int) if cohort.center is None else cohort.center[row]
-        if model == "stratified":
+        if plan.model == "stratified":
             # Holding out a center's only patient would leave no baseline to predict from.
             accompanied = np.bincount(center)[center] > 1
             row, center = row[accompanied], center[accompanied]
-        labels, center = np.unique(center, return_inverse=True)
-        if whole and len(labels) < 3:
+        self.row, (labels, self.center) = row, np.unique(center, return_inverse=True)
+        if self.whole and len(labels) < 3:
             raise InputError(
-                f"model={model!r} is validated on whole centers, and {len(labels)} are too few to "
-                "split. Use model='stratified' or 'pooled'."
+                f"model={plan.model!r} is validated on whole centers, and {len(labels)} are too "
+                "few to split. Use model='stratified' or 'pooled'."
             )
-        if not whole and len(row) < 2 * PARTS:
+        if not self.whole and len(row) < 2 * PARTS:
             raise InputError(f"{len(row)} rows are too few to hold out a fifth of them.")
-        return cls(seed, whole, cohort.index, cohort.last_row, row, center)
-
-    @property
-    def several_rows(self) -> bool:
-        """Whether any patient has more than one row."""
-        return bool(np.any(self.last_row != np.arange(len(self.index))))
 
     def held_out(self, split: int) -> np.ndarray:
-        """(n,) how many of each row's patients the split holds out."""
         rng = np.random.default_rng([self.seed, split])
         place = rng.permutation(int(self.center.max()) + 1)
         if self.whole:
             held = place[self.center] < round(len(place) / PARTS)
         else:
-            # Every fifth of a shuffled line-up by center: each center gives a fifth to within one
-            # patient, and however small it is, its patients have the same chance as any.
+            # Line the patients up by center, shuffled, and take every fifth. Each center then gives
+            # a fifth to within one patient, and every patient has the same chance.
             order = np.argsort(place[self.center] + rng.random(len(self.row)) / 2)
             held = order[rng.integers(PARTS) :: PARTS]
-        return np.bincount(self.row[held], minlength=len(self.index))[self.last_row]
+        return self.by_row(self.row[held])
 
-    def most_rows(self, splits: int) -> int:
-        """A bound on the rows that any of the first `splits` splits holds out."""
-        if self.whole or self.several_rows:
-            return max(int(np.count_nonzero(self.held_out(split))) for split in range(splits))
-        return min(len(self.index), len(self.row) // PARTS + 1)
+    def score(self, judge: Judge, forecast: Forecast, division: Division) -> list[Scores]:
+        return [judge.of(division.test).score(forecast)]
 
-    def divide(self, cohort: Cohort, split: int) -> tuple[Cohort, Cohort]:
-        """The training rows and the held-out rows."""
-        held = self.held_out(split)
-        return cohort.recount(patient_counts(cohort) - held), cohort.recount(held)
+    def summarize(self, measure: str, values: np.ndarray, beside: np.ndarray) -> dict[str, float]:
+        values = values[~np.isnan(values)]
+        mean = values.mean() if len(values) else np.nan
+        sd = values.std(ddof=1) if len(values) > 1 else np.nan
+        return {"mean": mean, "sd": sd, "splits": len(values)}
+
+    def describe(self) -> str:
+        part = "each center" if self.center.any() else f"the {self.row_noun}"
+        part = "the centers" if self.whole else part
+        return f"{counted(self.count, 'split')}, each holding out a fifth of {part}"

@@ -20,22 +20,6 @@ LASSO = {"penalty": "lasso", "lambdas": jaxpsh.Grid(12, 0.05)}
 COLUMNS = "time", "status"
 
 
-@pytest.fixture
-def data():
-    """Thirty centers of seven rows, which lie in three regions."""
-    sample = simulate.independent(210, 4, [0.8, 0, -0.6, 0], seed=1)
-    rng = np.random.default_rng(0)
-    return pd.DataFrame(sample.X, columns=list("abcd")).assign(
-        time=sample.time,
-        status=sample.status,
-        center=rng.permutation(210) % 30,
-        region=lambda frame: frame["center"] % 3,
-        weight=rng.lognormal(0, 0.4, 210),
-        count=rng.integers(1, 4, 210),
-        entry=sample.time * rng.random(210) * (rng.random(210) < 0.2),
-    )
-
-
 def validate(data, center=None, splits=2, **arguments):
     arguments = {"formula": "a + b + c + d"} | LASSO | arguments
     return jaxpsh.validate(data, *COLUMNS, center, splits=splits, **arguments)
@@ -344,7 +328,14 @@ def test_one_progress_bar(data, capsys):
         ({"horizon": 0}, "above 0"),
         ({"horizon": 1e6}, "within the follow-up"),
         ({"horizon": np.nan}, "In horizon"),
-        ({"horizon": [1, 2]}, "one time"),
+        ({"horizon": [1, 1]}, "several different"),
+        ({"horizon": [1, 1e6]}, "within the follow-up"),
+        ({"scheme": "bootsrap"}, "bootstrap"),
+        ({"scheme": "centers"}, "needs center="),
+        ({"scheme": "centers", "center": np.zeros(210), "model": "pooled"}, "one center"),
+        ({"scheme": "centers", "center": "region", "splits": 1}, "every center at once"),
+        ({"scheme": "bootstrap", "center": np.arange(210) % 2, "model": "marginal"}, "too few"),
+        ({"scheme": "bootstrap", "counts": "count", "criterion": jaxpsh.CV()}, "counts="),
         ({"horizon": 1, "center": "center", "model": "highly_stratified"}, "no baseline"),
         ({"center": np.arange(210) % 2, "model": "marginal"}, "too few to split"),
         ({"options": jaxpsh.Options(distributed=True)}, "distributed"),

@@ -1,5 +1,7 @@
 """`jaxpsh.fit` as a scikit-learn estimator."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self, cast
@@ -43,6 +45,8 @@ from jaxpsh.results.fit import record_of
 
 __all__ = ["FineGray"]
 
+_ROUTED = "center", "entry", "id", "offset"
+
 
 class FineGray(BaseEstimator):
     """Penalized Fine-Gray regression, for `clone`, `Pipeline`, `GridSearchCV` and selectors.
@@ -61,13 +65,8 @@ class FineGray(BaseEstimator):
             that use it, or 0. `SelectFromModel` and `RFE` choose by these.
     """
 
-    __metadata_request__fit: ClassVar = {"center": True, "entry": True, "id": True, "offset": True}
-    __metadata_request__score: ClassVar = {
-        "center": True,
-        "entry": True,
-        "id": True,
-        "offset": True,
-    }
+    __metadata_request__fit: ClassVar = dict.fromkeys(_ROUTED, True)
+    __metadata_request__score: ClassVar = dict.fromkeys(_ROUTED, True)
     __metadata_request__predict: ClassVar = {"offset": True}
 
     def __init__(
@@ -139,8 +138,9 @@ class FineGray(BaseEstimator):
 
     @property
     def coef_(self) -> np.ndarray:
-        # A selector takes `coef_` to hold a value for each column of X, and turns to
-        # `feature_importances_` only where there is none. It offers no other way to tell it.
+        # scikit-learn's selectors assume that `coef_` has one value for each column of X, which a
+        # formula makes untrue. They use `feature_importances_` only if `coef_` is absent, so it is
+        # hidden from them, and from no other caller.
         coef = self.fit_.coef
         by_column = np.array_equal(np.abs(coef), getattr(self, "feature_importances_", ()))
         if not by_column and any(_calls_from("sklearn.feature_selection.")):
@@ -202,12 +202,12 @@ class FineGray(BaseEstimator):
         except InputError as error:
             if not _errors_become_nan():
                 raise
-            # Every candidate would score NaN, and the first would win. The one failure that a
-            # search does not catch is a score that is no number: it stops and quotes it.
+            # A search would catch the error, give every candidate NaN, and pick the first. It stops
+            # only for a score that is not a number, which it quotes: so return the error itself.
             return cast(float, error)
 
     def _per_row(self, X: Any, role: str, value: Any, required: bool = True) -> Any:
-        """The argument, or the column that the fit took it from."""
+        """The values of a per-row argument. By default they are in the column that `fit` used."""
         roles = record_of(self.fit_).schema.roles
         value = roles.get(role) if value is None else value
         table = as_table(X)

@@ -1,8 +1,9 @@
 """Gradient descent with optax: on λ and penalty weights, and on batches of whole centers."""
 
-import functools
+from __future__ import annotations
+
 from collections.abc import Hashable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,8 @@ class Tuned(NamedTuple):
 
 
 class _Task(NamedTuple):
+    """The checked arguments of `tune`, as one pytree."""
+
     training: tuple[Array, core.RiskSets]
     held_out: tuple[Array, core.RiskSets]
     penalty: Penalty
@@ -151,7 +154,7 @@ def _pair(name: str, pair: Any) -> tuple[Array, core.RiskSets]:
 
 
 def _labels(groups: Any, d: int) -> tuple[Hashable, ...] | None:
-    """Hashable, as they are static under `jit`."""
+    """The groups as a tuple, since a static argument of `jit` must be hashable."""
     if groups is None:
         return None
     if len(groups) != d:
@@ -173,9 +176,10 @@ def _report_failure(step: int) -> None:
 
 
 def _loss(logs: dict[str, Array], task: _Task, groups: Any) -> tuple[Array, Any]:
+    """Minus the held-out log-likelihood per event, with λ and the weights scaled by exp(`logs`)."""
     lam = task.lam * jnp.exp(logs["lam"])
     weights = task.weights * jnp.exp(logs.get("weights", 0))
-    # Climbing from zero, not from the last step's fit, makes the loss a function of its arguments.
+    # Each fit starts from zero. From the last step's fit, the loss would depend on the route.
     solution = core.solve(
         *task.training,
         task.penalty,
@@ -195,7 +199,7 @@ def _loss(logs: dict[str, Array], task: _Task, groups: Any) -> tuple[Array, Any]
 _evaluate = jax.jit(jax.value_and_grad(_loss, has_aux=True), static_argnums=2)
 
 
-# Apart from `_evaluate`, so that another learning rate does not compile the solver again.
+# Compiled apart from `_evaluate`, so that a new learning rate does not compile the solver again.
 @partial(jax.jit, static_argnames=("groups", "optimizer"))
 def _update(
     logs: Any, state: Any, loss: Array, gradient: Any, task: _Task, groups: Any, optimizer: Any
@@ -207,7 +211,7 @@ def _update(
     return optax.apply_updates(logs, change), state
 
 
-@functools.cache
+@cache
 def _default_optimizer() -> Any:
     """Made once, since `jit` would take each new one for a new program."""
     import optax

@@ -1,5 +1,7 @@
 """Criteria that choose λ. Each scores every point of a path, and smaller is better."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """`fit`: read → standardize → risk sets → path → select → variance → Fit."""
 
+from __future__ import annotations
+
 from typing import cast
 
 from numpy.typing import ArrayLike

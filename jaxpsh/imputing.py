@@ -1,5 +1,7 @@
 """`impute`: complete a table several times, in a way that suits the model to be fitted."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack

@@ -1,5 +1,7 @@
 """The kidney donor graft failure index: Table 7 of the paper."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The small objects that `jaxpsh.fit` takes as arguments."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real

@@ -122,3 +122,14 @@ def test_docstring_examples():
 def test_the_demo(capsys):
     assert bone_marrow.main().selected == ("disease[AML low]", "disease[AML high]", "fab")
     assert "Risk of relapse" in capsys.readouterr().out
+
+
+def test_help_shows_signatures_that_can_be_read(reference):
+    """Without `from __future__ import annotations`, one ArrayLike unfolds to 300 characters."""
+    for name, thing in reference.items():
+        for function in [thing, *members(thing)] if inspect.isclass(thing) else [thing]:
+            if not (inspect.isclass(function) and issubclass(function, Exception)):
+                longest = max(
+                    map(len, map(str, inspect.signature(function).parameters.values())), default=0
+                )
+                assert longest < 200, f"{name}: {function.__name__}"

@@ -6,6 +6,8 @@ Aalen-Johansen estimate. A row at high risk can have h > 1. It then fails there 
 the causes share what was left of S in proportion to their jumps.
 """
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """`cause_specific`: read the data once for each formula, and fit each cause's hazard."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager

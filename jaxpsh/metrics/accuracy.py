@@ -1,5 +1,7 @@
 """The Brier score of predicted incidence (Schoop and others, 2011), and its average over time."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """How well a risk score orders the rows: the C-index and the D-index."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import get_args
 

@@ -1,5 +1,7 @@
 """The simulation designs of the paper's section 3 and Appendix D, and Fine and Gray's own."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import numpy as np

@@ -1,8 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST ?= .venv-oldest
+NEWEST ?= .venv-newest
+CONDA ?= micromamba
+TESTS ?= tests/test_against_r.py tests/inputs tests/test_sklearn.py \
+	tests/results/test_saved_files.py tests/results/test_plots.py \
+	tests/runtime/test_cache.py tests/runtime/test_settings.py tests/core/test_own_penalties.py \
+	tests/core/test_derivatives.py::test_derivatives_match_finite_differences
 
-.PHONY: demo test test-oldest lint bench paper docs serve-docs figures
+.PHONY: demo test test-oldest test-newest lint bench paper docs serve-docs figures
 
 demo: .venv/dev
 	$(BIN)/python examples/bone_marrow.py
@@ -12,11 +18,16 @@ test: .venv/dev
 
 # A short part of the tests, on the lowest version of each dependency that pyproject.toml allows.
 test-oldest: $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python .ci/first_use.py
 	OPENBLAS_NUM_THREADS=1 $(OLDEST)/bin/python -m pytest -q -n 2 --dist loadfile \
-		-W ignore::DeprecationWarning \
-		tests/test_against_r.py tests/inputs tests/test_sklearn.py \
-		tests/results/test_saved_files.py tests/results/test_plots.py \
-		tests/core/test_derivatives.py::test_derivatives_match_finite_differences
+		-W ignore::DeprecationWarning $(TESTS)
+
+# The same on the newest Python of conda-forge, with the newest of every dependency, and jaxpsh
+# installed from its wheel. TESTS=tests runs the whole suite there.
+test-newest: | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager ".[test]"
+	$(NEWEST)/bin/python .ci/first_use.py
+	OPENBLAS_NUM_THREADS=1 $(NEWEST)/bin/python -m pytest -q -n 2 --dist loadfile $(TESTS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -54,3 +65,8 @@ $(OLDEST)/constraints.txt: pyproject.toml .ci/lower_bounds.py
 	$(OLDEST)/bin/python .ci/lower_bounds.py > $@.new
 	$(OLDEST)/bin/python -m pip install --quiet --constraint $@.new --editable ".[test]"
 	mv $@.new $@
+
+$(NEWEST)/bin/python:
+	@command -v $(CONDA) >/dev/null || { echo "Install micromamba, or pass CONDA=conda."; exit 1; }
+	$(CONDA) create --quiet --yes --prefix $(abspath $(NEWEST)) --override-channels \
+		--channel conda-forge python pip

@@ -28,7 +28,7 @@ def _parse(arguments):
     add("--workers", type=count, default=_cores(), help="processes (default: %(default)s)")
     add("--store", type=Path, default=_ROOT / "build/paper", help="default: build/paper")
     add("--fresh", action="store_true", help="forget the stored replicates of these designs")
-    add("--docs", action="store_true", help="run everything and rewrite docs/paper.md's tables")
+    add("--docs", action="store_true", help="run everything and rewrite the manual's figures")
     options = parser.parse_args(arguments)
     if options.docs and (options.tables or options.no_frailty):
         parser.error("--docs needs every table and model; drop --tables and --no-frailty")
@@ -60,7 +60,9 @@ def main(arguments=None):
     if options.docs:
         page = _ROOT / "docs/paper.md"
         page.write_text(report.fill(page.read_text("utf-8"), parts), "utf-8")
-    print("\n\n".join(f"## {name.title()}\n\n{text}" for name, text in parts.items()))
+        page.with_suffix(".csv").write_text(report.as_csv(parts), "utf-8")
+    (options.store / "cells.csv").write_text(report.as_csv(parts), "utf-8")
+    print("\n\n".join(f"## {name.title()}\n\n{table}" for name, table in parts.items()))
     source = running.fingerprint()
     if stale := sum(r["source"] != source for records in results.values() for r in records):
         print(

@@ -1,7 +1,10 @@
-"""The results as Markdown tables, and their places in the manual's page."""
+"""The results as tables: in Markdown for the terminal and the manual, and as one data file."""
 
+import csv
+import io
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +14,24 @@ from benchmarks.paper.measures import cell, coverage, misses, printed
 
 _DIGITS = {"C": 2, "IC": 2, "Pcorr": 0, "MMSE": 3}
 _PENALTIES = METHODS[1:-1]
+_FIGURE = re.compile(r"(\S+)(?: ± (\S+))?(?: \((\S+)\))?")  # value ± error (printed)
+
+
+class Table(NamedTuple):
+    """It prints as Markdown, with a note below."""
+
+    header: list
+    rows: list
+    note: str = ""
+
+    def __str__(self):
+        lines = [self.header, ["---"] * len(self.header), *self.rows] if self.rows else []
+        text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        return f"{text}\n\n{self.note}".strip()
 
 
 def sections(designs, results):
-    """Markdown by section, from each design's records. Sections with no design are left out."""
+    """A table for each section, from the designs' records. One with no design is left out."""
     paper = [design for design in designs if design.table in TABLES]
     # Scenario (d) of Appendix D repeats earlier rows, and must not count twice.
     names = [design.name for design in designs]
@@ -33,22 +50,31 @@ def sections(designs, results):
         "misses": _misses(counted, results),
         "summary": _summary(counted, results),
     }
-    return {name: text for name, text in parts.items() if text}
+    return {name: table for name, table in parts.items() if str(table)}
 
 
 def fill(page, parts):
-    """Put each section between the page's `<!-- its name -->` and the next `<!-- end -->`."""
-    for name, text in parts.items():
-        slot = re.search(rf"<!-- {name} -->\n(.*?)<!-- end -->", page, re.DOTALL)
-        if slot is None:
-            raise ValueError(f"The page has no <!-- {name} --> with an <!-- end --> after it.")
-        page = f"{page[: slot.start(1)]}\n{text}\n\n{page[slot.end(1) :]}"
-    return page
+    """Put a section between each `<!-- its name -->` of the page and the next `<!-- end -->`."""
+    slot = r"(<!-- (?!end)([\w ]+) -->\n).*?(?=<!-- end -->)"
+    return re.sub(slot, lambda x: f"{x[1]}\n{parts[x[2]]}\n\n", page, flags=re.DOTALL)
 
 
-def _table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) if rows else ""
+def as_csv(parts):
+    """A line for each figure of each section, but for those that the page shows."""
+    file = io.StringIO()
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(["section", "design", "fit", "measure", "value", "error", "printed"])
+    for section, table in parts.items():
+        design = ""
+        for row in table.rows if section not in ("summary", "misses") else ():
+            cells = dict(zip(table.header, map(str, row), strict=True))
+            cells.pop("Table", None)
+            design = cells.pop(next(iter(cells))) or design  # a repeated label is left blank
+            fit = cells.pop("Fit", "")
+            for measure, text in cells.items():
+                if figure := _FIGURE.fullmatch(text.replace("*", "")):
+                    writer.writerow([section, design, fit, measure, *figure.groups()])
+    return file.getvalue()
 
 
 def _shown(estimate, digits):
@@ -83,7 +109,7 @@ def _comparison(designs, results):
         + [_pair(ours, theirs, measure) for measure in _DIGITS]
         for design, method, ours, theirs in _cells(designs, results)
     ]
-    return _table(["Design", "Fit", "C", "IC", "Pcorr, %", "MMSE"], rows)
+    return Table(["Design", "Fit", "C", "IC", "Pcorr, %", "MMSE"], rows)
 
 
 def _summary(designs, results):
@@ -105,7 +131,7 @@ def _summary(designs, results):
         share = f"{met} of {len(found)} ({met / len(found):.1%})"
         rows.append([label, replicates, share, *by_measure, cost])
     header = ["Cells", "Replicates", "On target", "Miss on Pcorr", "Miss on MMSE"]
-    return _table([*header, "CPU seconds per 100 replicates"], rows)
+    return Table([*header, "CPU seconds per 100 replicates"], rows)
 
 
 def _misses(designs, results):
@@ -121,8 +147,8 @@ def _misses(designs, results):
             row = [design.table, _label(design), method, measure, _pair(ours, theirs, measure)]
             rows.append([*row, f"{gap:.1f}", f"{on_path:.0%}" * (method in _PENALTIES)])
     header = ["Table", "Design", "Fit", "Measure", "Ours (printed)", "Gap in errors"]
-    text = _table([*header, "True model on the path"], rows)
-    return text or "No cell misses." * bool(designs)
+    note = "No cell misses." if designs and not rows else ""
+    return Table([*header, "True model on the path"], rows, note)
 
 
 def _designs(designs, results):
@@ -135,7 +161,7 @@ def _designs(designs, results):
         covered = [f"{coverage(records, method).value:.1f}" for method in _PENALTIES]
         oracle = _shown(coverage(records, "Oracle"), 1)
         rows.append([design.table, _label(design), *rates, oracle, *covered])
-    return _table(["Table", "Design", "Censored", "Events", "Oracle", *_PENALTIES], rows)
+    return Table(["Table", "Design", "Censored", "Events", "Oracle", *_PENALTIES], rows)
 
 
 def _coverage_group(design):
@@ -158,10 +184,12 @@ def _coverage(designs, results):
         each = [coverage(records, "Oracle").value for records in members]
         together = [record for records in members for record in records]
         oracle = _shown(coverage(together, "Oracle"), 1)
-        spread = f"{min(each):.1f} to {max(each):.1f}" * (len(each) > 1)
+        spread = [f"{end(each):.1f}" * (len(each) > 1) for end in (min, max)]
         selected = [f"{coverage(together, method).value:.1f}" for method in _PENALTIES]
-        rows.append([group, len(members), oracle, spread, *selected])
-    return _table(["Model", "Designs", "Oracle", "Range over designs", *_PENALTIES], rows)
+        rows.append([group, len(members), oracle, *spread, *selected])
+    return Table(
+        ["Model", "Designs", "Oracle", "Oracle, lowest", "Oracle, highest", *_PENALTIES], rows
+    )
 
 
 def _correlated(designs, results):
@@ -173,7 +201,7 @@ def _correlated(designs, results):
         ]
         for design in designs
     ]
-    return _table(["Model", "Oracle coverage, %", "Standard error / actual spread"], rows)
+    return Table(["Model", "Oracle coverage, %", "Standard error / actual spread"], rows)
 
 
 def _departures(designs, results):
@@ -188,8 +216,8 @@ def _departures(designs, results):
                 row += [_shown(getattr(ours, measure), _DIGITS[measure]) for ours in pair]
                 row.append(f"{getattr(theirs, measure):.{_DIGITS[measure]}f}")
             rows.append(row)
-    header = ["Variant", "Fit", "Pcorr: default", "variant", "printed"]
-    return _table([*header, "MMSE: default", "variant", "printed"], rows)
+    kinds = ("default", "variant", "printed")
+    return Table(["Variant", "Fit", *(f"{m}, {k}" for m in ("Pcorr", "MMSE") for k in kinds)], rows)
 
 
 def _failures(designs, results):
@@ -206,5 +234,5 @@ def _failures(designs, results):
             if counts.total():
                 rows.append([_label(design), method, *counts.values()])
     rows.append([f"All {fits:,} fits", "", *total.values()])
-    raised = "".join(f"\n\nRaised {count} times: `{text}`" for text, count in messages.items())
-    return _table(["Design", "Fit", *total], rows) + raised
+    raised = "\n\n".join(f"Raised {count} times: `{text}`" for text, count in messages.items())
+    return Table(["Design", "Fit", *total], rows, raised)

@@ -3,11 +3,13 @@
 Every design that is fitted here pads to 256 rows, so that few programs are compiled.
 """
 
+import io
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from benchmarks.paper import __main__ as command
@@ -84,7 +86,7 @@ def test_a_fit_that_raises_is_counted_and_scores_worst():
     assert [part.value for part in measures.cell(records, "MCP")] == [0, 3, 0, np.inf]
     assert measures.coverage(records, "Oracle").value == 0
     failures = report.sections([BY_NAME[THREE]], {THREE: records})["failures"]
-    assert "Raised 6 times: `InputError" in failures
+    assert "Raised 6 times: `InputError" in str(failures)
 
 
 def test_every_printed_cell_has_a_design():
@@ -117,14 +119,22 @@ def test_the_command_reports_stored_replicates_and_says_when_they_are_stale(tmp_
     out, err = capsys.readouterr()
     assert "| MCP | 5.00 (4.92) | 0.00 (0.00) | 100 (92) | 0.000 (0.056) |" in out
     assert "12 of 12" in out
+    cells = (tmp_path / "cells.csv").read_text("utf-8").splitlines()
+    assert "table 1,stratified K=3 n=200,MCP,C,5.00,,4.92" in cells
     assert "4 stored replicates" in err
 
 
-def test_the_page_has_a_place_for_every_table():
-    page = (Path(__file__).parents[2] / "docs/paper.md").read_text("utf-8")
+def test_the_page_and_its_data_file_are_what_the_command_would_rewrite():
+    page = Path(__file__).parents[2] / "docs/paper.md"
     records = made([0.9, 0, 0, 1.1, 0, 0, 0.7, 0], TRUTH)
     parts = report.sections(list(DESIGNS), dict.fromkeys(BY_NAME, records))
-    filled = report.fill(page, parts)
-    assert page.count("<!-- end -->") == len(parts)
-    assert all(text in filled for text in parts.values())
+    filled = report.fill(page.read_text("utf-8"), parts)
+    assert str(parts["summary"]) in filled
+    assert str(parts["misses"]) in filled
     assert report.fill(filled, parts) == filled
+
+    kept, written = (
+        pd.read_csv(file).query("section != 'failures'").drop(columns=["value", "error"])
+        for file in (page.with_suffix(".csv"), io.StringIO(report.as_csv(parts)))
+    )
+    pd.testing.assert_frame_equal(kept, written)

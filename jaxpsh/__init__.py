@@ -17,7 +17,7 @@ from jaxpsh.results.fit import Fit
 from jaxpsh.runtime.cache import enable_cache
 from jaxpsh.validation import validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AIC",

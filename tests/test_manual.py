@@ -86,7 +86,7 @@ def returned(function):
     return [x for x in kinds if inspect.isclass(x) and x.__module__.startswith("jaxpsh")]
 
 
-@pytest.mark.parametrize("release", ["0.1.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
 def test_released_calls_still_work(reference, release):
     listing = ROOT / "tests" / "data" / f"interface-{release}.txt"
     for line in listing.read_text(encoding="utf-8").splitlines()[1:]:

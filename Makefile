@@ -42,11 +42,15 @@ paper: .venv/dev
 	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 # The manual as a site, in build/site. A broken link or anchor fails the build.
-docs: .venv/docs
-	$(BIN)/mkdocs build
+docs: .venv/docs docs/index.md
+	$(BIN)/python -m zensical build --clean
 
-serve-docs: .venv/docs
-	$(BIN)/mkdocs serve
+serve-docs: .venv/docs docs/index.md
+	$(BIN)/python -m zensical serve
+
+# The site's home page.
+docs/index.md: README.md
+	sed 's#](docs/#](#g' $< > $@
 
 # Run the manual's code, and rewrite the output and the pictures that it shows.
 figures: .venv/dev

@@ -2,10 +2,9 @@ site_name: jaxpsh
 site_description: Penalized Fine-Gray regression for multi-center competing risks data
 site_dir: build/site
 use_directory_urls: false
-strict: true
+strict: true # a broken link or anchor fails the build
 exclude_docs: /tools/
-hooks: [docs/tools/hooks.py]
-watch: [README.md, jaxpsh]
+watch: [jaxpsh]
 
 nav:
   - Home: index.md
@@ -27,6 +26,7 @@ nav:
       - Sparse designs: sparse.md
       - scikit-learn: sklearn.md
       - Differentiable fits: differentiable.md
+      - Fits in parallel: parallel.md
   - Method and evidence:
       - The method: method.md
       - The paper's simulations: paper.md
@@ -35,15 +35,8 @@ nav:
       - API reference: api.md
       - Architecture: architecture.md
 
-# With `strict`, each of these fails the build.
-validation:
-  omitted_files: warn
-  absolute_links: warn
-  unrecognized_links: warn
-  anchors: warn
-
 theme:
-  name: material
+  variant: classic
   font: false # the site fetches nothing from elsewhere
   icon:
     logo: material/chart-timeline-variant
@@ -55,6 +48,7 @@ extra_css: [site.css]
 
 markdown_extensions:
   - admonition
+  - docs.tools.equations:MathML
   - pymdownx.arithmatex:
       generic: true
   - pymdownx.highlight:

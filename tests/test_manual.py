@@ -33,9 +33,10 @@ def test_every_picture_is_drawn_by_a_block():
     assert sorted(drawn) == sorted((ROOT / "docs").rglob("*.png"))
 
 
-def test_the_readme_lists_every_page():
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+@pytest.mark.parametrize(("file", "entry"), [("README.md", "(docs/{})"), ("mkdocs.yml", ": {}\n")])
+def test_the_readme_and_the_site_list_every_page(file, entry):
+    text = (ROOT / file).read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if entry.format(page.name) not in text] == []
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,7 @@ def reference():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     paths = []
     for path, options in re.findall(r"^::: (\S+)\n((?:    .*\n)*)", page, re.MULTILINE):
-        members = re.search(r"members: \[(.*)\]", options)
+        members = path.islower() and re.search(r"members: \[(.*)\]", options)  # of a module
         paths += [f"{path}.{name}" for name in members[1].split(", ")] if members else [path]
     listed = {
         path.rpartition(".")[2]: pkgutil.resolve_name(":".join(path.rsplit(".", 1)))

@@ -18,7 +18,8 @@ import jax
 import matplotlib.pyplot as plt
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+HOME = ROOT / "docs" / "index.md"  # the README's copy, which `make docs` writes
+PAGES = [ROOT / "README.md", *sorted(set((ROOT / "docs").glob("*.md")) - {HOME})]
 BLOCK = re.compile(
     r"^```python\n(?P<code>.*?)^```\n"
     r"(?:\n```text\n(?P<output>.*?)^```\n)?"

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# The whole test suite has passed on these. Any other version must first pass `round_trip_works`.
+# CI runs the cache's tests on these. Any other version must first pass `round_trip_works`.
 TESTED = ("0.8.0", "0.10.2", "0.12.1")
 
 

@@ -20,7 +20,6 @@ from jaxpsh.results import (
     prediction,
     refitting,
     report,
-    risk_index,
     training,
 )
 from jaxpsh.results.comparisons import adjusted, profiling
@@ -393,7 +392,7 @@ class Fit:
             terms: Names of terms, groups, design columns, or variables that stand for the terms
                 that use them. By default all of them. An offset is no part of the index.
         """
-        return risk_index.risk_index(self._record, X, reference, terms)
+        return effects.risk_index(self._record, X, reference, terms)
 
     def plot_path(self, ax: Axes | None = None) -> Axes:
         """Plot the standardized coefficients against λ, with the selected ones in color."""

@@ -311,6 +311,11 @@ def test_a_tiny_center_limits_no_other(marrow):
     right = without.adjusted_incidence(marrow, by="fab", times=365).table
     np.testing.assert_allclose(found.table["estimate"], right["estimate"] * 137 / 140)
     with pytest.warns(DataWarning, match="likely too low. Ask for earlier times"):
-        fit.adjusted_incidence(data, by="fab", times=2500)
+        fit.adjusted_incidence(data, by="fab", times=2700)
+    large = pd.concat([data, *[tiny] * 15], ignore_index=True)
+    with pytest.warns(DataWarning, match="25.9% of the patients.*too low"):
+        jaxpsh.fit(large, "days", "outcome", "hospital", **outcome).adjusted_incidence(
+            large, by="fab", times=365
+        )
     with pytest.warns(DataWarning, match="center 'tiny', where .* No other center"):
         fit.adjusted_incidence(data, by="hospital", times=365)

@@ -237,7 +237,8 @@ def test_the_expected_risk_is_the_mean_prediction_under_one_baseline(name):
     if c.fit.model == "stratified":
         twin["censoring_by"] = 2 * c.arrays[3] + twin["censoring_by"]
     dense = Dense(*c.arrays[:3], **twin)
-    hazards, w = dense._hazards(c.fit.coef), dense.weights
+    eta, w = (dense.F * c.fit.coef) @ dense.Z.T, dense.weights
+    hazards = np.exp(eta - eta.max())
     jumps = w[dense.events] * (dense.t <= HORIZON) / ((dense.R * hazards) @ w)
     risk, member = 1 - np.exp(-jumps @ hazards), table.index.to_numpy()[:, None] == c.arrays[3]
     np.testing.assert_allclose(table["expected_risk"], member * w @ risk / (member @ w), 1e-6)

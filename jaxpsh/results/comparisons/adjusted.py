@@ -10,10 +10,13 @@ import numpy as np
 
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.estimation.estimates import Estimate, unshrunk
-from jaxpsh.inputs import check_memory, read_times, snap_times
+from jaxpsh.inputs import Cohort, check_memory, read_times, snap_times
 from jaxpsh.inputs.cohorts.scenarios import Scenarios
 from jaxpsh.inputs.formulas.encoding import interactions
 from jaxpsh.models import MODELS
+from jaxpsh.nonparametric.aalen_johansen import incidence
+from jaxpsh.nonparametric.outcomes import outcomes_of
+from jaxpsh.nonparametric.survival import survival
 from jaxpsh.plots import axes, estimates, legend, literal
 from jaxpsh.results import prediction
 from jaxpsh.results.comparisons import centers, standardizing
@@ -124,8 +127,7 @@ def adjusted_incidence(
     elif codes is not None:
         note = _about_short_levels(fit, times.max(), codes)
     else:
-        shares = np.bincount(np.asarray(cohort.center), standardizing.shares_of_patients(point)[0])
-        note = _about_short_centers(fit, times, shares, means)
+        note = _about_short_centers(fit, cohort, times, means)
 
     if lost := fit.without_se:
         warn(
@@ -165,30 +167,35 @@ def _about_short_levels(fit: FitRecord, time: float, codes: np.ndarray) -> str:
     return note
 
 
-def _about_short_centers(
-    fit: FitRecord, times: np.ndarray, shares: np.ndarray, means: Means
-) -> str:
+def _about_short_centers(fit: FitRecord, cohort: Cohort, times: np.ndarray, means: Means) -> str:
     """A note on the centers whose follow-up is short, with a warning only if they matter.
 
-    Their patients' incidence is held at its last value. If they are like the other patients, the
-    mean then lacks at most their share of itself, which matters above half a standard error.
+    Their patients' incidence is held at its last value. If they are like the others, they miss
+    what the crude incidence gains after that, which matters above half a standard error.
     """
-    codes = np.flatnonzero(shares)
-    ended = _ended(fit, times, codes)
-    share, short = ended @ shares[codes], codes[ended.any(axis=0)]
-    if not len(short):
+    rows = outcomes_of(cohort, cohort.center).by_patient()
+    codes, member = np.unique(rows.center, return_inverse=True)
+    ended, shares = (
+        _ended(fit, times, codes),
+        np.bincount(member, rows.weights / rows.weights.sum()),
+    )
+    if not (short := ended.any(axis=0)).any():
         return ""
+    curve, ends = survival(rows), prediction.require_baseline(fit).follow_up[codes]
+    crude = incidence(rows, curve, rows.status == 1)
+    at_time, at_end = crude[curve.steps.at(times)[0]], crude[curve.steps.at(ends)[0]]
+    missed = (ended * (at_time[:, None] - at_end)) @ shares
     note = (
         f"Time {times.max():g} is past the follow-up in center "
-        f"{listing(fit.schema.centers[k] for k in short)}, with {100 * share.max():.3g}% of the "
-        "patients. Their incidence is held at its last value"
+        f"{listing(fit.schema.centers[k] for k in codes[short])}, with "
+        f"{100 * shares[short].sum():.3g}% of the patients. Their incidence is held at its last "
+        "value, "
     )
-    if np.any((share * means.estimate) ** 2 > means.variance.clip(0) / 4):
-        note += ", so the estimates are likely too low. Ask for earlier times, or fit "
-        note += "model='frailty', whose centers share one baseline."
-        warn(note)
+    # Past most centers' follow-up, the crude incidence cannot tell what is missed.
+    if np.any(ended @ shares > 0.5) or np.any(missed**2 > means.variance.clip(0) / 4):
+        warn(note := f"{note}so the estimates are likely too low. Ask for earlier times.")
         return note
-    return f"{note}, and they are too few for that to matter."
+    return f"{note}which lowers the estimates by about {missed.max():.3f}."
 
 
 def _estimates(means: Means, reach: float) -> dict[str, np.ndarray]:

@@ -18,7 +18,7 @@ from collections.abc import Mapping
 from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
 from pathlib import Path
 from types import UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -175,8 +175,10 @@ def encode(value: Any, arrays: bytearray) -> Any:
 def decode(value: Any, hint: Any, arrays: bytes, where: str) -> Any:
     """The inverse of `encode`. Raises ValueError, naming `where`, unless `value` fits `hint`."""
     origin, parts = get_origin(hint), get_args(hint)
-    if type(value) is hint or (origin is Mapping and isinstance(value, dict)):
+    if hint is Any or type(value) is hint or (origin is Literal and value in parts):
         return value
+    if origin is Mapping and isinstance(value, dict):
+        return {key: decode(item, parts[1], arrays, where) for key, item in value.items()}
     if hint is float and type(value) is int:
         return float(value)
     if origin in (Union, UnionType):

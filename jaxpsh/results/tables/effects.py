@@ -1,53 +1,33 @@
-"""A variable's hazard ratio through all of its terms: by value, by level of another, or by time.
+"""The hazard ratio between two rows: a variable's effect through all its terms, or a risk index.
 
-Each ratio compares two rows that differ only in that variable. With c the difference of their
-design columns, its log is c·β plus the difference of their offsets, with variance cᵀ cov(β) c.
+An effect compares rows that differ only in that variable. With c the difference of their design
+columns, its log is c·β plus the difference of their offsets, with variance cᵀ cov(β) c.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown, warn
-from jaxpsh.inputs import as_array, check_memory, design, read_times, snap_times
+from jaxpsh.inputs import as_array, check_memory, columns_using, design, read_times, snap_times
 from jaxpsh.inputs.cohorts.new_rows import offset_covariates
 from jaxpsh.inputs.formulas import encode, needed_columns
-from jaxpsh.inputs.tables import Label, Table, as_label, is_scalar, text
-from jaxpsh.results.prediction import used_columns
+from jaxpsh.inputs.tables import Table, is_scalar, text
+from jaxpsh.results.prediction import combine, used_columns
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables.summaries import critical_value, with_hazard
-from jaxpsh.results.tables.terms import Block, design_blocks, encoding_of
+from jaxpsh.results.tables.terms import Block, Variable, design_blocks, encoding_of, find_variable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-GRID = 101
 _FUNCTIONS: dict[str, np.ufunc] = {"linear": np.positive, "log": np.log, "log1p": np.log1p}
 _LEAP = 0.2  # the share of its range past which a function's change may be a step
-
-
-class Variable(NamedTuple):
-    """A column of the user's table, as the model knows it.
-
-    Attributes:
-        levels: Those of a factor, the reference first, or the two values of an indicator.
-        extent: The least, middle and greatest value of a number, if the fit recorded them.
-        is_linear: Whether each step of one unit has the same effect.
-    """
-
-    name: str
-    levels: list[Label]
-    extent: list[float] | None
-    is_linear: bool
-
-    def typical(self) -> Any:
-        """The reference level or the middle; None if neither is known."""
-        return self.levels[0] if self.levels else self.extent[1] if self.extent else None
 
 
 class Effect(NamedTuple):
@@ -90,7 +70,7 @@ def find_effect(
 ) -> Effect:
     """The arrays behind `effect`."""
     reach, blocks = critical_value(fit, level), design_blocks(fit.schema)
-    variable = _variable(fit, blocks, name)
+    variable = find_variable(fit, blocks, name)
     own = [block for block in blocks if variable.name in block.variables]
     effects = fit.time_effects
     over_time = effects is not None and any(j in b.columns for b in own for j in effects.columns)
@@ -111,7 +91,9 @@ def find_effect(
     own = [b for b in own if used[b.columns].any() or {*b.variables} <= {variable.name, *given}]
     others = dict.fromkeys([*given, *(other for block in own for other in block.variables)])
     grid = {
-        other: given[other] if other in given else _held_at(_variable(fit, blocks, other), variable)
+        other: given[other]
+        if other in given
+        else _held_at(find_variable(fit, blocks, other), variable)
         for other in others
         if other != variable.name
     }
@@ -122,7 +104,7 @@ def find_effect(
     elif over_time:
         grid[variable.name], reference = _compared(variable, given.get(variable.name), reference)
     else:
-        grid[variable.name] = _spanning(variable) if values is None else _values(values, "values")
+        grid[variable.name] = variable.spanning() if values is None else _values(values, "values")
         reference = variable.typical() if reference is None else reference
         reference = grid[variable.name][0] if reference is None else reference
 
@@ -144,32 +126,6 @@ def find_effect(
     return Effect(variable, axes, over_time, None if per_unit else reference, ratio, lower, upper)
 
 
-def _variable(fit: FitRecord, blocks: list[Block], name: object) -> Variable:
-    known = list(dict.fromkeys(each for block in blocks for each in block.variables))
-    matches = [each for each in known if text.canonical(each) == text.canonical(str(name))]
-    if not matches:
-        labels = zip(fit.schema.names, fit.schema.terms, strict=True)
-        columns = {j for j, pair in enumerate(labels) if str(name) in pair}
-        if block := next((b for b in blocks if columns.intersection(b.columns)), None):
-            raise InputError(
-                f"{name!r} is made from {listing(block.variables)}. Name a column of the data."
-            )
-        raise unknown("variable", name, known)
-    name = matches[0]
-    parts = [part for block in blocks for part in block.parts if name in part.variables]
-    levels = encoding_of(fit.schema)["levels"].get(name, [])
-    if factors := [part for part in parts if part.is_bare and part.is_factor]:
-        levels = [v for v in (factors[0].reference, *factors[0].levels) if v is not None]
-    is_linear = not levels and all(part.is_bare and not part.is_curve for part in parts)
-    extent = (fit.ranges or {}).get(name)
-    knots = next((part.knots for part in parts if part.is_bare and part.knots), None)
-    if extent is None and knots is not None:  # a file of format 1 holds no ranges
-        extent = [knots[0], float(np.median(knots)), knots[-1]]
-    if not levels and extent and extent[0] == extent[1] < extent[2]:
-        levels = [as_label(extent[0]), as_label(extent[2])]
-    return Variable(name, list(levels), extent, is_linear)
-
-
 def _read_at(
     fit: FitRecord,
     blocks: list[Block],
@@ -182,7 +138,7 @@ def _read_at(
         raise InputError(f"at must be a dict such as {{'age': [40, 60]}}, not {at!r}.")
     given, partners = {}, {name for block in own for name in block.variables}
     for key, values in (at or {}).items():
-        name = _variable(fit, blocks, key).name
+        name = find_variable(fit, blocks, key).name
         if name == variable.name and not over_time:
             raise InputError(f"{name!r} has no time effect, so give its values as values=.")
         if name not in partners:
@@ -203,18 +159,6 @@ def _values(given: Any, argument: str) -> np.ndarray:
     return values
 
 
-def _spanning(variable: Variable) -> np.ndarray:
-    """Every level, or a grid over the range."""
-    if variable.levels:
-        return np.array(variable.levels, object)
-    if variable.extent is None:
-        raise InputError(
-            f"This fit does not hold the range of {variable.name!r}. Pass values=, such as [0, 1] "
-            "for the ratio per unit."
-        )
-    return np.unique(np.linspace(variable.extent[0], variable.extent[2], GRID))
-
-
 def _held_at(other: Variable, variable: Variable) -> np.ndarray:
     """The default values of a variable that changes the effect."""
     if other.typical() is None:
@@ -222,7 +166,7 @@ def _held_at(other: Variable, variable: Variable) -> np.ndarray:
             f"The effect of {variable.name!r} depends on {other.name!r}, whose range this fit "
             f"does not hold. Pass at={{{other.name!r}: ...}}."
         )
-    return _spanning(other) if other.levels else np.array([other.typical()])
+    return other.spanning() if other.levels else np.array([other.typical()])
 
 
 def _compared(variable: Variable, values: Any, reference: Any) -> tuple[np.ndarray, Any]:
@@ -234,7 +178,7 @@ def _compared(variable: Variable, values: Any, reference: Any) -> tuple[np.ndarr
         return values, reference
     if variable.levels:
         same = text.positions(variable.levels, [reference])
-        return _spanning(variable)[np.array(same) < 0], reference
+        return variable.spanning()[np.array(same) < 0], reference
     if not variable.is_linear or isinstance(reference, str):
         raise InputError(
             f"{variable.name!r} has a time effect, so values are times. Say which of its own "
@@ -358,3 +302,50 @@ def _estimate(fit: FitRecord, contrasts: np.ndarray) -> tuple[np.ndarray, np.nda
     variance = np.sum(kept @ fit.covariance[np.ix_(sound, sound)] * kept, axis=1)
     se = np.where(contrasts[:, ~sound].any(axis=1), np.nan, np.sqrt(np.maximum(variance, 0)))
     return contrasts @ fit.coef[selected], se
+
+
+def risk_index(
+    fit: FitRecord, X: Any, reference: Any, terms: str | Iterable[str] | None
+) -> np.ndarray:
+    """See `Fit.risk_index`."""
+    d = len(fit.schema.names)
+    wanted = np.ones(len(fit.names), bool) if terms is None else _columns_of(fit, terms)
+    if fit.time_effects is not None:
+        involved = wanted[d:] | wanted[fit.time_effects.columns]
+        if varying := [fit.names[d + k] for k in np.flatnonzero(involved & (fit.coef[d:] != 0))]:
+            raise InputError(
+                f"With time_effects ({listing(varying)}) the relative hazard changes over time. "
+                "List only the other terms in terms=, or compare rows by predict_cif()."
+            )
+    wanted = wanted[:d]
+    if not wanted.any():
+        raise InputError("terms is empty or names only time effects. Name at least one other term.")
+    used = wanted & (fit.coef[:d] != 0)
+    try:
+        origin = design(fit.schema, reference, wanted)[:, used]
+    except InputError as error:
+        raise InputError(f"In reference: {error}") from None
+    if len(origin) != 1:
+        raise InputError(f"reference must be one row, but has {len(origin):,}.")
+    logs = combine(design(fit.schema, X, wanted)[:, used] - origin, fit.coef[:d][used])
+    if (huge := logs > np.log(np.finfo(float).max)).any():
+        raise InputError(
+            f"The index overflows in rows {listing(np.flatnonzero(huge))}. Check their units, "
+            "and choose a reference that resembles the data."
+        )
+    return np.exp(logs)
+
+
+def _columns_of(fit: FitRecord, terms: str | Iterable[str]) -> np.ndarray:
+    """Which coefficients the names stand for. A group named after a column is meant whole."""
+    groups = [fit.recipe.group_names[group] for group in fit.recipe.groups]
+    meanings: dict[str, list[int]] = {}
+    for labels in (fit.names, groups, fit.schema.terms):
+        for j, label in enumerate(labels):
+            meanings.setdefault(label, []).append(j)
+    wanted = np.zeros(len(fit.names), bool)
+    for term in [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms:
+        if not (columns := meanings.get(term) or columns_using(fit.schema, term)):
+            raise unknown("term", term, dict.fromkeys([*fit.schema.terms, *meanings]))
+        wanted[columns] = True
+    return wanted

@@ -5,10 +5,15 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from jaxpsh.errors import InputError, listing, unknown
 from jaxpsh.inputs import Schema
 from jaxpsh.inputs.formulas import needed_columns, width
-from jaxpsh.inputs.tables import Label, as_label
+from jaxpsh.inputs.tables import Label, as_label, text
+from jaxpsh.results.record import FitRecord
 
+GRID = 101
 _ARITHMETIC = {"I", "+", "-", "*", "/", "**"}
 
 
@@ -109,3 +114,60 @@ def _part(stored: Mapping[str, Any], known: Mapping[str, list[Label]]) -> Part:
     if stored["reference"]:
         return part._replace(levels=levels[1:], reference=levels[0])
     return part._replace(levels=levels)
+
+
+class Variable(NamedTuple):
+    """A column of the user's table, as the model knows it.
+
+    Attributes:
+        levels: Those of a factor, the reference first, or the two values of an indicator.
+        extent: The least, middle and greatest value of a number, if the fit recorded them.
+        is_linear: Whether each step of one unit has the same effect.
+    """
+
+    name: str
+    levels: list[Label]
+    extent: list[float] | None
+    is_linear: bool
+
+    def typical(self) -> Any:
+        """The reference level or the middle; None if neither is known."""
+        return self.levels[0] if self.levels else self.extent[1] if self.extent else None
+
+    def spanning(self) -> np.ndarray:
+        """Every level, or a grid over the range."""
+        if self.levels:
+            return np.array(self.levels, object)
+        if self.extent is None:
+            raise InputError(
+                f"This fit does not hold the range of {self.name!r}. Pass values=, such as [0, 1] "
+                "for the ratio per unit."
+            )
+        return np.unique(np.linspace(self.extent[0], self.extent[2], GRID))
+
+
+def find_variable(fit: FitRecord, blocks: list[Block], name: object) -> Variable:
+    """The variable of that name, or an error that says what to name instead."""
+    known = list(dict.fromkeys(each for block in blocks for each in block.variables))
+    matches = [each for each in known if text.canonical(each) == text.canonical(str(name))]
+    if not matches:
+        labels = zip(fit.schema.names, fit.schema.terms, strict=True)
+        columns = {j for j, pair in enumerate(labels) if str(name) in pair}
+        if block := next((b for b in blocks if columns.intersection(b.columns)), None):
+            raise InputError(
+                f"{name!r} is made from {listing(block.variables)}. Name a column of the data."
+            )
+        raise unknown("variable", name, known)
+    name = matches[0]
+    parts = [part for block in blocks for part in block.parts if name in part.variables]
+    levels = encoding_of(fit.schema)["levels"].get(name, [])
+    if factors := [part for part in parts if part.is_bare and part.is_factor]:
+        levels = [v for v in (factors[0].reference, *factors[0].levels) if v is not None]
+    is_linear = not levels and all(part.is_bare and not part.is_curve for part in parts)
+    extent = (fit.ranges or {}).get(name)
+    knots = next((part.knots for part in parts if part.is_bare and part.knots), None)
+    if extent is None and knots is not None:  # a file of format 1 holds no ranges
+        extent = [knots[0], float(np.median(knots)), knots[-1]]
+    if not levels and extent and extent[0] == extent[1] < extent[2]:
+        levels = [as_label(extent[0]), as_label(extent[2])]
+    return Variable(name, list(levels), extent, is_linear)

@@ -17,6 +17,7 @@ nav:
       - Observed incidence: incidence.md
       - Choosing a model: models.md
       - Using a fit: results.md
+      - Tables for a paper: reports.md
       - Which interval to report: intervals.md
       - Diagnostics: diagnostics.md
       - Judging predictions: validation.md

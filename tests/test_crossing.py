@@ -5,6 +5,7 @@ JAXPSH_DRAWS for a longer search than the default.
 """
 
 import os
+import re
 import warnings
 from types import SimpleNamespace
 
@@ -17,6 +18,7 @@ from tests.judge import fit, worst_violation
 
 DRAWS = int(os.environ.get("JAXPSH_DRAWS", "4"))
 DATA_SETS = 15  # for each draw of the features that need a compilation of their own
+REFUSALS = r"folds=3\) has only [12] center|Cox model of censoring has an infinite"
 
 
 def pick(rng, *choices):
@@ -72,13 +74,27 @@ def draw_question(rng, data, kind):
     return ours, theirs
 
 
+def is_thin(data, theirs):
+    """Whether there are so few events that a fit may fairly be refused, or lose a column."""
+    return np.count_nonzero(theirs["weights"] * (data.status == 1)) < 3 + 2 * data.X.shape[1]
+
+
+def is_degenerate(data, theirs):
+    """Whether the definition's information is singular at zero, so that a column must go."""
+    dense = Dense(data.X, data.time, data.status, data.center, **theirs)
+    spread = dense.Z.std(axis=0) + 1e-9
+    information = dense.information(0 * spread) / np.outer(spread, spread)
+    return np.linalg.eigvalsh(information)[0] < 1e-6
+
+
 def judge(data, ours, theirs):
     """Check one fit, and say whether the dense definition could be asked about it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             result = fit(data, **ours)
-        except jaxpsh.InputError:
+        except jaxpsh.InputError as error:
+            assert is_thin(data, theirs) or re.search(REFUSALS, str(error)), error  # noqa: PT017
             return False
     assert all(w.category in (jaxpsh.DataWarning, jaxpsh.ConvergenceWarning) for w in caught), [
         str(w) for w in caught
@@ -90,6 +106,7 @@ def judge(data, ours, theirs):
     assert np.isfinite(result.se[result.coef != 0]).all() or "no standard error" in said
     assert str(result)
     if "Left out" in said or not result.path.converged.any():
+        assert is_thin(data, theirs) or is_degenerate(data, theirs), said
         return False
     try:
         with np.errstate(all="raise", under="ignore"):
@@ -123,4 +140,4 @@ def test_combination(seed):
     for _ in range(DATA_SETS):
         data = draw_data(rng)
         judged += judge(data, *draw_question(rng, data, kind))
-    assert judged >= 2, "nearly everything was refused"
+    assert judged >= DATA_SETS // 3, "too few fits were compared with the definition"

@@ -41,17 +41,14 @@ def test_the_readme_and_the_site_list_every_page(file, entry):
 
 @pytest.fixture(scope="module")
 def reference():
-    """What docs/api.md lists, by name."""
+    """What docs/api.md lists, in its order."""
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     paths = []
     for path, options in re.findall(r"^::: (\S+)\n((?:    .*\n)*)", page, re.MULTILINE):
         members = path.islower() and re.search(r"members: \[(.*)\]", options)  # of a module
         paths += [f"{path}.{name}" for name in members[1].split(", ")] if members else [path]
-    listed = {
-        path.rpartition(".")[2]: pkgutil.resolve_name(":".join(path.rsplit(".", 1)))
-        for path in paths
-    }
-    assert len(listed) == len(paths)
+    listed = [pkgutil.resolve_name(":".join(path.rsplit(".", 1))) for path in paths]
+    assert len(set(listed)) == len(paths)
     return listed
 
 
@@ -72,7 +69,7 @@ def test_the_reference_lists_exactly_the_public_names(reference):
             is_described = inspect.getdoc(function) or f" {function.__name__}: " in thing.__doc__
             assert is_described, f"{function.__qualname__} would be left off the page"
             public += [kind for kind in returned(function) if kind not in public]
-    assert reference == {thing.__name__: thing for thing in public}
+    assert set(reference) == set(public)
 
 
 def returned(function):
@@ -92,7 +89,7 @@ def test_released_calls_still_work(reference, release):
     listing = ROOT / "tests" / "data" / f"interface-{release}.txt"
     for line in listing.read_text(encoding="utf-8").splitlines()[1:]:
         name, member, arguments = re.fullmatch(r"(\w+)\.?(\w*)(\(.*\))?", line).groups()
-        thing = reference[name]
+        thing = next(x for x in reference if x.__name__ == name)
         if not arguments:
             fields = dataclasses.fields(thing) if dataclasses.is_dataclass(thing) else ()
             is_field = member in [field.name for field in fields]

@@ -11,23 +11,26 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpsh.arguments import Data, PerRow, PerRowColumns, StatusValue
+from jaxpsh.arguments import Data, OnMissing, PerRow, PerRowColumns, StatusValue
 from jaxpsh.errors import InputError, unknown
 from jaxpsh.inputs import read_times
 from jaxpsh.inputs.cohorts.new_rows import find_table
 from jaxpsh.inputs.tables import as_label, is_scalar, text
+from jaxpsh.metrics.assessment import Assessment
 from jaxpsh.numerics import blocks
-from jaxpsh.results import prediction
+from jaxpsh.results import assessing, prediction
 from jaxpsh.results.fit import Fit
 from jaxpsh.results.prediction import NEW_CENTER, Encoded, NewRows
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.storage import files
 from jaxpsh.results.tables import printing
+from jaxpsh.results.training import RowArguments, Rows
 
 _MOST_LOG_JUMP = 600  # so that sums of jumps stay finite
 
@@ -64,6 +67,27 @@ class CauseSpecificFits(Mapping[StatusValue, Fit]):
         """
         rows = NewRows(X, center, new_center, offset)
         return _predict_cif(self._records, self._position(cause), times, rows)
+
+    def assess(
+        self,
+        X: Data,
+        time: PerRow | None = None,
+        status: PerRow | None = None,
+        center: PerRowColumns | None = None,
+        *,
+        horizon: ArrayLike,
+        cause: StatusValue = 1,
+        new_center: bool = False,
+        level: float = 0.95,
+        df: int | None = None,
+        missing: OnMissing | None = None,
+        **row_arguments: Unpack[RowArguments],
+    ) -> Assessment:
+        """`Fit.assess` for the incidence of `cause`, as `predict_cif` gives it."""
+        fits = [self._records[self._position(cause)], *self._records]
+        predict = partial(self.predict_cif, cause=cause)
+        rows = Rows(X, time, status, center, row_arguments)
+        return assessing.assess(fits, predict, rows, horizon, new_center, level, df, missing)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fits of all causes to one file for `jaxpsh.load`."""

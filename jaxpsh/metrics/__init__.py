@@ -7,16 +7,21 @@ whose rows these are, with `entry` as each row's start. `center` may be a frame 
 """
 
 from jaxpsh.metrics.accuracy import brier, prediction_error
+from jaxpsh.metrics.assessment import assess
 from jaxpsh.metrics.comparison import compare
+from jaxpsh.metrics.decision import decision_curve
 from jaxpsh.metrics.discrimination import c_index, d_index
-from jaxpsh.metrics.risk_groups import calibration, plot_calibration
+from jaxpsh.metrics.risk_groups import calibration
+from jaxpsh.plots.assessment import plot_calibration
 
 __all__ = [
+    "assess",
     "brier",
     "c_index",
     "calibration",
     "compare",
     "d_index",
+    "decision_curve",
     "plot_calibration",
     "prediction_error",
 ]

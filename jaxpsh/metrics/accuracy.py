@@ -11,7 +11,7 @@ from jaxpsh.inputs import snap_times
 from jaxpsh.metrics.horizon import Horizon, require_support
 from jaxpsh.metrics.reading import read_observed
 from jaxpsh.nonparametric.outcomes import Outcomes
-from jaxpsh.nonparametric.survival import survival
+from jaxpsh.nonparametric.survival import Survival, survival
 from jaxpsh.numerics import blocks
 
 
@@ -98,12 +98,19 @@ def prediction_error(
     return error
 
 
-def mean_brier(cif: np.ndarray, times: np.ndarray, rows: Outcomes, end: float) -> float:
-    """`prediction_error` for patients that are already read. `cif` is read at `rows.index`."""
+def mean_brier(
+    cif: np.ndarray, times: np.ndarray, rows: Outcomes, end: float, known: Survival | None = None
+) -> float:
+    """`prediction_error` for patients that are already read. `cif` is read at `rows.index`.
+
+    Args:
+        known: The rows' curve, if it has been found already, as by a `Horizon`.
+    """
     rows.require_follow_up(end)
     edges, total = np.r_[0, times[times < end], end], 0.0
     for group in rows.split(rows.center) if rows.center.any() else [rows]:
-        curve, size = survival(group), group.weights.sum() / rows.weights.sum()
+        curve = known if known and group is rows else survival(group)
+        size = group.weights.sum() / rows.weights.sum()
         steps = np.maximum(curve.steps.time, 0)
         require_support(group, curve, steps[steps < end])
         # While a row is followed, its weight is the same function of time as any other row's.
@@ -115,7 +122,7 @@ def mean_brier(cif: np.ndarray, times: np.ndarray, rows: Outcomes, end: float) -
             predicted = np.zeros((len(group.index[i]), len(edges) - 1))
             predicted[:, 1:] = cif[group.index[i], : len(edges) - 2]
             span = integral[curve.steps.entry[i], None], integral[curve.steps.exit[i], None]
-            followed = np.diff(np.clip(levels, *span)) * predicted**2
+            followed = np.diff(np.minimum(np.maximum(levels, span[0]), span[1])) * predicted**2
             error = ((group.status[i, None] == 1) - predicted) ** 2
             failed = np.diff(np.maximum(edges, group.time[i, None])) * error
             total += size * np.sum(group.weights[i] @ followed + share[i] @ failed)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import get_args
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,8 +21,10 @@ from jaxpsh.metrics.reading import read_observed
 from jaxpsh.models import MODELS
 from jaxpsh.nonparametric.outcomes import Outcomes, outcomes_of
 from jaxpsh.options import Cox, KaplanMeier, censoring_roles
-from jaxpsh.runtime.padding import Shape
+from jaxpsh.runtime.padding import Shape, power_of_two
+from jaxpsh.runtime.settings import own_settings
 
+_FEW_PAIRS = 20_000  # so few are quicker to compare one by one
 NO_FINITE_D = (
     "The D-index has no finite estimate: the risk orders the events perfectly, or does not vary "
     "among the rows at risk. Use more rows, or c_index."
@@ -140,6 +141,10 @@ def _weight_below(
     A wavelet matrix. For each bit of the rank from the highest, the rows are stably partitioned
     by that bit and each range follows the rows that still match its limit: O(n) a bit.
     """
+    if len(rank) * len(limit) < _FEW_PAIRS:
+        position = np.arange(len(rank))
+        within = (start[:, None] <= position) & (position < stop[:, None])
+        return (within * (1 + np.sign(limit[:, None] - rank))) @ weights / 2
     below = np.zeros(len(limit))
     for bit in reversed(range(int(max(rank.max(), limit.max(initial=0))).bit_length())):
         clear, above = (rank >> bit) & 1 == 0, (limit >> bit) & 1 == 1
@@ -199,16 +204,20 @@ def d_index(
     cohort = inputs.read(scores, time, status, center, cause=cause, censored=censored, **others)
     inputs.check_centers(cohort, model, "sandwich")
     plan = likelihood_plan(model, ("risk",), None, "subdistribution")
-    with jax.enable_x64(True):
+    with own_settings():
         return _refit(scores[cohort.index], cohort, plan, model)
 
 
-def separation(risk: np.ndarray, cohort: Cohort, plan: Plan, shape: Shape | None = None) -> float:
-    """`d_index` for rows that are already read, within centers if the plan is stratified."""
+def separation(risk: np.ndarray, cohort: Cohort, plan: Plan, room: int = 0) -> float:
+    """`d_index` for rows that are already read, within centers if the plan is stratified.
+
+    Args:
+        room: The most rows of any of several calls, which then share one compiled program.
+    """
     if not np.any(cohort.status == 1):
         raise InputError("No row has the event of interest.")
     model = plan.model if plan.model.endswith("stratified") else "pooled"
-    return _refit(_scores(risk, outcomes_of(cohort)), cohort, plan, model, shape)
+    return _refit(_scores(risk, outcomes_of(cohort)), cohort, plan, model, room)
 
 
 def _scores(risk: np.ndarray, rows: Outcomes) -> np.ndarray:
@@ -216,19 +225,18 @@ def _scores(risk: np.ndarray, rows: Outcomes) -> np.ndarray:
     return rankits(risk, rows.weights * share, rows.size)
 
 
-def _refit(
-    scores: np.ndarray, cohort: Cohort, plan: Plan, model: str, shape: Shape | None = None
-) -> float:
+def _refit(scores: np.ndarray, cohort: Cohort, plan: Plan, model: str, room: int = 0) -> float:
     """The Fine-Gray coefficient of the scores."""
     rows = outcomes_of(cohort, cohort.center if model.endswith("stratified") else None)
     if constant_within(rows.center, scores):
         return 0.0
     special = cohort.patient, cohort.censoring_group, cohort.censoring_covariates
     if model != "frailty" and all(each is None for each in special):
-        if (coef := regression.coefficients(scores[:, None], rows, model)) is None:
+        if (coef := regression.coefficients(scores[:, None], rows, model, room)) is None:
             raise InputError(NO_FINITE_D)
         return float(coef[0])
     cohort, steps = replace(cohort, X=scores[:, None], offset=None), MODELS[model]
+    shape = Shape.roomy(power_of_two(max(room, len(scores)) + 1, 512)) if room else None
     prepared = steps.prepare(cohort, plan.without_penalty(model, ("risk",)), shape)
     problem, path = steps.follow_path(prepared)
     point = steps.point(problem, path, 0)

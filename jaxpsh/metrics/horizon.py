@@ -108,7 +108,7 @@ class Horizon:
         rows.require_follow_up(time)
         curve = curve or survival(rows, find_steps(rows, rows.center))
         require_support(rows, curve, np.array([time]))
-        self.rows, self.time, self._curve = rows, time, curve
+        self.rows, self.time, self.curve = rows, time, curve
         self._group = group = curve.steps.segments.group[curve.steps.exit]
         self._group_weight = np.bincount(group, rows.weights)
 
@@ -125,7 +125,7 @@ class Horizon:
 
     def moved(self, time: float) -> "Horizon":
         """The same rows at another time."""
-        return Horizon(self.rows, time, self._curve)
+        return Horizon(self.rows, time, self.curve)
 
     @cached_property
     def population(self) -> np.ndarray:
@@ -203,7 +203,7 @@ class Horizon:
         """
         if self.rows.is_delayed:
             return self.case.astype(float)
-        return pseudo_values(self.rows, self._curve, self.time)
+        return pseudo_values(self.rows, self.curve, self.time)
 
     def _mean_influence(self, values: np.ndarray) -> np.ndarray:
         """(n,) each row's influence on a mean under `population` that is 0."""
@@ -218,14 +218,17 @@ class Horizon:
         x, weights = cloglog(predicted[used]), self.population[used]
         if with_slope and np.ptp(x) < 1e-9:
             return Measure.lacking(ALL_EQUAL)
-        middle = weights @ x / weights.sum()
-        # Start with the right mean risk, since far from it the sum of squares is flat.
-        start = cloglog(np.clip(self.incidence, 1e-9, 1 - 1e-9))
-        design, offset, coef = np.ones((1, len(x))), x, np.array([start - middle])
+        # Far from the minimum the sum of squares is flat. So start where the mean prediction gives
+        # the observed incidence, with a slope of 1 or, failing that, of 0.
+        middle = cloglog(min(weights @ predicted[used] / weights.sum(), 1 - 1e-9))
+        level = cloglog(np.clip(self.incidence, 1e-9, 1 - 1e-9))
+        design, offset, starts = np.ones((1, len(x))), x, [[level - middle]]
         if with_slope:
-            design, offset, coef = np.array([design[0], x - middle]), 0 * x, np.array([start, 0])
-        found = _least_squares(design, offset, self._response[used], weights, coef)
-        if found is None:
+            design, offset = np.array([design[0], x - middle]), 0 * x
+            starts = [[level, 1], [level, 0]]
+        y = self._response[used]
+        fits = (_least_squares(design, offset, y, weights, np.array(start)) for start in starts)
+        if (found := next(filter(None, fits), None)) is None:
             return Measure.lacking("there is no finite estimate from so few events")
         coef, residuals, gradient = found
 
@@ -239,7 +242,7 @@ class Horizon:
 
     def _influence(self, loss: np.ndarray) -> np.ndarray:
         """(n,) each row's influence on Σ share × loss, including that through the weights."""
-        rows, curve, steps, terms = self.rows, self._curve, self._curve.steps, self.share * loss
+        rows, curve, steps, terms = self.rows, self.curve, self.curve.steps, self.share * loss
         group, step_group = self._group, steps.segments.group
         failed = steps.leaving(terms * self._failed)
         followed = np.bincount(group, terms * self._followed)
@@ -276,7 +279,7 @@ def _least_squares(
 
     Returns:
         The coefficients, the (n,) residuals and the (k, n) gradient of the fitted values; or None
-        if there is no finite minimum. On 100 rows SciPy's solver alone takes ten times as long.
+        if there is no finite minimum. SciPy's solver is too slow to call for every resample.
     """
     step, least = 0 * coef, np.inf
     for _ in range(60):

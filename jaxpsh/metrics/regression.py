@@ -16,31 +16,36 @@ from jaxpsh import core
 from jaxpsh.inputs.tables import factorize
 from jaxpsh.nonparametric.outcomes import Outcomes
 from jaxpsh.runtime.compiling import program
+from jaxpsh.runtime.settings import own_settings
 
 # Where the likelihood rises for ever, each Newton step moves the predictor by about 1. After so
 # many, the score is still far above rounding error, so that cannot pass for convergence.
 _MOST_STEPS, _TOLERANCE = 25, 1e-7
 
 
-def coefficients(X: np.ndarray, rows: Outcomes, model: str) -> np.ndarray | None:
+def coefficients(X: np.ndarray, rows: Outcomes, model: str, room: int) -> np.ndarray | None:
     """(d,) for (n, d) columns on a scale near 1, or None if there is no finite estimate."""
-    coef = run(_coefficients, X, rows, model)
+    coef = run(_maximize, X, rows, model, room)[0]
     return coef if np.isfinite(coef).all() else None
 
 
-def run(compiled: Callable[..., Any], X: np.ndarray, rows: Outcomes, model: str, *more: Any) -> Any:
-    """Call a program on the rows, padded with rows of weight zero so that it can be reused."""
-    n = len(X)
+def run(
+    compiled: Callable[..., Any], X: np.ndarray, rows: Outcomes, model: str, room: int = 0
+) -> Any:
+    """Call a program on the rows, padded to `room` or more with rows of weight zero."""
+    n = max(len(X), room)
     step = 128 if n <= 128 else max(512, 2 ** (n.bit_length() - 3))
 
     def padded(values: np.ndarray) -> np.ndarray:
-        return np.concatenate([values, np.zeros((-n % step, *values.shape[1:]), values.dtype)])
+        result = np.zeros((n + -n % step, *values.shape[1:]), values.dtype)
+        result[: len(values)] = values
+        return result
 
     center = padded(factorize(rows.center)[0]) if model.endswith("stratified") else None
     entry = padded(np.maximum(rows.entry, 0)) if rows.is_delayed else None
     outcomes = padded(rows.time), padded(np.minimum(rows.status, 2)), center, entry
-    with jax.enable_x64(True):
-        result = compiled(padded(X), outcomes, padded(rows.weights), model, *more)
+    with own_settings():
+        result = compiled(padded(X), outcomes, padded(rows.weights), model)
     return jax.tree.map(np.asarray, result)
 
 
@@ -50,17 +55,25 @@ def risk_sets(outcomes: tuple[Any, ...], weights: Array, model: str) -> core.Ris
     return core.risk_sets(time, status, center, model, weights, entry=entry)
 
 
-def maximize(likelihood: Callable[[Array], Array], d: int, events: Array) -> tuple[Array, Array]:
-    """Newton's method with step halving: the (d,) maximum or NaN, and the information there."""
+def maximize(
+    X: Array, outcomes: tuple[Any, ...], weights: Array, model: str
+) -> tuple[Array, Array]:
+    """Newton's method with step halving: the (d,) maximum or NaN, and the information there.
+
+    A column of zeros is padding. It gets the coefficient 0 and the information `events`.
+    """
+    sets, events = risk_sets(outcomes, weights, model), jnp.sum(weights * (outcomes[1] == 1))
+    d, padding = X.shape[1], jnp.diag(events * ~X.any(axis=0))
 
     def score(coef: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = jax.value_and_grad(likelihood)(coef)
+        value, gradient = jax.value_and_grad(core.log_likelihood)(coef, X, sets)
         return gradient, (value, gradient)
 
     def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, coef, step, best, information = state
         hessian, (value, gradient) = jax.jacfwd(score, has_aux=True)(coef + step)
-        accepted = coef + step, jnp.linalg.solve(-hessian, gradient), value, -hessian
+        curvature = padding - hessian
+        accepted = coef + step, jnp.linalg.solve(curvature, gradient), value, curvature
         refused = coef, step / 2, best, information
         rises = value >= best - 1e-12 * (events + jnp.abs(value))
         return count + 1, *jax.tree.map(lambda a, b: jnp.where(rises, a, b), accepted, refused)
@@ -75,9 +88,4 @@ def maximize(likelihood: Callable[[Array], Array], d: int, events: Array) -> tup
     return jnp.where(found, coef + step, jnp.nan), information
 
 
-def _fit(X: Array, outcomes: tuple[Any, ...], weights: Array, model: str) -> Array:
-    sets, events = risk_sets(outcomes, weights, model), jnp.sum(weights * (outcomes[1] == 1))
-    return maximize(lambda coef: core.log_likelihood(coef, X, sets), X.shape[1], events)[0]
-
-
-_coefficients = program(_fit, static=("model",))
+_maximize = program(maximize, static=("model",))

@@ -9,17 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import Censored, StatusValue
-from jaxpsh.errors import InputError
+from jaxpsh.errors import InputError, warn
 from jaxpsh.metrics.reading import read_observed
 from jaxpsh.nonparametric.aalen_johansen import incidence, jackknife_variance
-from jaxpsh.nonparametric.outcomes import Outcomes
+from jaxpsh.nonparametric.outcomes import Outcomes, name_cause
 from jaxpsh.nonparametric.survival import survival
 from jaxpsh.numerics import normal_quantile
-from jaxpsh.plots import axes
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.axes import Axes
 
 COLUMNS = ["rows", "events", "predicted", "observed", "se", "lower", "upper"]
 
@@ -48,10 +46,13 @@ def calibration(
 
     Returns:
         A frame from the lowest risk to the highest: `rows`, `events` (of interest, by the
-        horizon), `predicted`, `observed`, and the latter's `se`, `lower` and `upper`.
+        horizon), `predicted`, `observed`, and the latter's `se`, `lower` and `upper`. If a
+        group's follow-up ends before the horizon, its incidence is held at its last value, with a
+        warning, and `upper` allows for everyone left having the event. If delayed entry leaves a
+        group's incidence unknown, it is NaN, with a warning.
 
     Raises:
-        InputError: Censoring or delayed entry leaves a group's incidence unknown.
+        InputError: The horizon is past the follow-up of all the rows.
     """
     import pandas as pd
 
@@ -65,24 +66,34 @@ def calibration(
     tie = np.unique(cif[rows.index], return_inverse=True)[1]
     mass = np.bincount(tie, rows.weights)
     middle = (np.cumsum(mass) - mass / 2) / mass.sum()
-    # The nudge keeps a row that lies on a boundary from being placed by rounding.
+    # Without the 1e-9, rounding would decide the group of a row that lies on a boundary.
     labels = np.minimum(np.floor(middle * bins + 1e-9), bins - 1)[tie]
     table = []
     for number, group in enumerate(rows.split(labels), 1):
         curve = survival(group)
-        if obstacle := curve.obstacle(np.array([end])):
-            raise InputError(
-                f"The incidence is unknown in risk group {number}, where {obstacle[1]}. Choose "
-                "another horizon, or fewer bins."
-            )
         event, step = group.status == 1, curve.steps.at(np.array([end])).item()
         observed = incidence(group, curve, event)[step]
         se = np.sqrt(jackknife_variance(group, curve, event)[step])
+        if not (obstacle := curve.obstacle(np.array([end]))):
+            interval = _interval(observed, se, quantile, group, end)
+        elif end > (last := group.time.max()) and curve.after[step] > 0:
+            lower, upper = _interval(observed, se, quantile, group, last)
+            interval = lower, min(upper + curve.after[step], 1.0)
+            warn(
+                f"In risk group {number}, {obstacle[1]}. Its incidence is held at its last value, "
+                "so it is likely too low. Choose an earlier horizon, or fewer bins."
+            )
+        else:
+            observed, se, interval = np.nan, np.nan, (np.nan, np.nan)
+            warn(
+                f"The incidence is NaN in risk group {number}, where {obstacle[1]}. Use fewer bins."
+            )
         events = np.count_nonzero(event & (group.time <= end))
         predicted = np.average(cif[group.index], weights=group.weights)
-        interval = _interval(observed, se, quantile, group, end)
         table.append([len(group.time), events, predicted, observed, se, *interval])
-    return pd.DataFrame(table, pd.RangeIndex(1, len(table) + 1, name="group"), COLUMNS)
+    frame = pd.DataFrame(table, pd.RangeIndex(1, len(table) + 1, name="group"), COLUMNS)
+    frame.attrs["outcome"] = f"{name_cause(test.cause)} by time {end:g}"
+    return frame
 
 
 def _interval(
@@ -95,25 +106,10 @@ def _interval(
     if 1e-12 < observed < 1 - 1e-12 and se > 0:
         size = observed * (1 - observed) / se**2
     else:
-        known = rows.weights[(rows.entry <= end) & ((rows.status > 0) | (rows.time > end))]
+        until = rows.time > end if rows.time.max() > end else rows.time == end
+        known = rows.weights[(rows.entry <= end) & ((rows.status > 0) | until)]
         size = known.sum() ** 2 / np.sum(known**2)
-    pull = quantile**2 / size
-    reach = np.sqrt(pull * observed * (1 - observed) + pull**2 / 4)
-    lower, upper = (observed + pull / 2 + np.array([-reach, reach])) / (1 + pull)
+    shrinkage = quantile**2 / size
+    reach = np.sqrt(shrinkage * observed * (1 - observed) + shrinkage**2 / 4)
+    lower, upper = (observed + shrinkage / 2 + np.array([-reach, reach])) / (1 + shrinkage)
     return float(np.clip(lower, 0, observed)), float(np.clip(upper, observed, 1))
-
-
-def plot_calibration(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Plot a table from `calibration`. Well calibrated predictions lie on the diagonal."""
-    if not {"predicted", "observed", "lower", "upper"} <= set(getattr(table, "columns", ())):
-        raise InputError("table must be a frame returned by jaxpsh.metrics.calibration().")
-    ax = axes(ax, 4.8, 4.8)
-    top = min(1.0, 1.05 * max(table["predicted"].max(), table["upper"].max()))
-    if ax.has_data():  # so that a second model can be drawn over the first
-        top = max(top, ax.get_xlim()[1])
-    ax.axline((0, 0), (top, top), color="0.45", linewidth=0.8, linestyle="--")
-    (points,) = ax.plot(table["predicted"], table["observed"], "o", clip_on=False)
-    ax.vlines(table["predicted"], table["lower"], table["upper"], color=points.get_color())
-    ax.set(xlim=(0, top), ylim=(0, top), aspect="equal")
-    ax.set(xlabel="Predicted incidence", ylabel="Observed incidence (Aalen-Johansen)")
-    return ax

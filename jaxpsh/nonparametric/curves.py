@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -9,13 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import Censored, Data, OnMissing, PerRow, PerRowColumns, StatusValue
-from jaxpsh.errors import InputError, listing, unknown, warn
+from jaxpsh.errors import InputError, unknown, warn
 from jaxpsh.inputs import check_memory, snap_times
 from jaxpsh.inputs.outcomes import read_time_points
 from jaxpsh.inputs.tables import as_label, text
 from jaxpsh.nonparametric import aalen_johansen
 from jaxpsh.nonparametric.gray import GrayTest, gray_test
-from jaxpsh.nonparametric.outcomes import GroupedOutcomes, read_grouped
+from jaxpsh.nonparametric.outcomes import GroupedOutcomes, name_cause, read_grouped
 from jaxpsh.nonparametric.survival import find_steps, ratio, survival
 from jaxpsh.numerics import normal_quantile
 from jaxpsh.plots import observed as figure
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_PRINTED = 20  # groups
+_QUICK_TEST = 2e6  # times × groups × causes, for which Gray's test takes about a second
 _MOST_DRAWN = 2000  # steps of one curve, which is finer than a page can show
 
 
@@ -157,20 +159,20 @@ class Curves:
         if causes:
             steps, count = find_steps(rows, rows.center), len(self.groups)
             times = np.count_nonzero(steps.leaving(rows.status > 0)) + len(steps.segments.first)
-            size = 8 * count * (13 * int(times) + 4 * count)
+            size = 8 * count * (20 * int(times) + 4 * count)
             check_memory(size, f"Gray's test of {count:,} groups", "Use fewer groups in by=.")
             results = [gray_test(rows, steps, self._data.group, c + 1) for c in range(len(causes))]
         table = pd.DataFrame(results, pd.Index(causes, name="cause"), GrayTest._fields)
         if len(doubtful := table.index[table["doubtful"].astype(bool)]):
             warn(
-                f"Gray's test within centers may be far off for {listing(doubtful)}. In many "
+                f"Gray's test within centers is unreliable for {_name_all(doubtful)}. In many "
                 "centers a group runs out of patients, and its competing events then stop "
                 "counting. Leave center out, or test the groups with jaxpsh.fit(..., "
                 "model='highly_stratified', penalty=None).wald_tests(), which suits small centers."
             )
         if len(lacking := table.index[table["df"] == 0]):
             warn(
-                f"Gray's test is NaN for {listing(lacking)}: too few such events come while "
+                f"Gray's test is NaN for {_name_all(lacking)}: too few such events come while "
                 "two groups are at risk"
                 + (" in one center. Leave center out." if rows.centers else ".")
             )
@@ -212,7 +214,7 @@ class Curves:
         groups, top = [str(group) for group in self.groups], 0.0
         for panel in dict.fromkeys(panels):
             shown = [c for c, own in zip(chosen, panels, strict=True) if own is panel]
-            names = [self._cause_name(c) for c in shown]
+            names = [name_cause(self.causes[c]) for c in shown]
             lines = [[self._line(c, g, end, quantile) for g in range(len(groups))] for c in shown]
             top = max(top, *(line.upper.max() for row in lines for line in row))
             figure.draw_curves(panel, lines, names, groups, data.by, level is not None)
@@ -230,25 +232,31 @@ class Curves:
         title += f", by {data.by}" * bool(data.by) + ", weighted" * rows.is_weighted
         title += f" ({data.dropped:,} incomplete rows left out)" * bool(data.dropped)
         if len(self.groups) > _MOST_PRINTED:
-            return f"{title}\n{len(self.groups):,} groups: see .at(times) and .tests"
+            sizes = f"{len(self.groups):,} groups, for {_name_all(self.causes)}"
+            return f"{title}\n{sizes}: see .at(times) and .tests"
         import pandas as pd
 
         width = len(self.causes) + 1
         cells = np.bincount(data.group * width + rows.status, rows.counts, len(self.groups) * width)
         cells = cells.reshape(-1, width).astype(int)
-        names = ["patients", "censored", *map(self._cause_name, range(width - 1))]
+        names = ["patients", "censored", *map(name_cause, self.causes)]
         table = pd.DataFrame(np.c_[cells.sum(axis=1), cells], self.groups, names)
         parts = [f"{title}\n{table.to_string()}"]
-        if len(self.groups) > 1:
+        if len(self.groups) > 1 and not self._test_is_quick():
+            parts.append("Gray's test takes a while for so many patients: see .tests")
+        elif len(self.groups) > 1:
             within = f", within {len(np.unique(rows.center)):,} centers" * bool(rows.centers)
             formats = {"chi2": "{:.2f}".format, "p": "{:.3g}".format}
             tests = self._tests.set_axis(names[2:]).to_string(formatters=formats)
             parts.append(f"Gray's test{within}\n{tests}")
         return "\n\n".join(parts)
 
-    def _cause_name(self, c: int) -> str:
-        cause = self.causes[c]
-        return cause if isinstance(cause, str) else f"cause {cause}"
+    def _test_is_quick(self) -> bool:
+        """Whether printing can show Gray's test without making the user wait."""
+        rows, count = self._data.rows, len(self.groups)
+        cells = min(len(rows.time), len(self._steps.time) * max(len(rows.centers), 1)) * count
+        work = cells * len(self.causes) * (1 + rows.is_weighted * count / 8)
+        return work <= _QUICK_TEST or "_tests" in vars(self)
 
     def _span(self) -> tuple[float, float]:
         rows = self._data.rows
@@ -285,3 +293,7 @@ class Curves:
         estimate, _, lower, upper = self._values(cause, np.r_[steps, steps[-1]], quantile)
         upper[estimate == 0] = 0  # a band starts at the first event
         return figure.Line(np.r_[np.maximum(time[steps], 0), end], estimate, lower, upper)
+
+
+def _name_all(causes: Iterable[StatusValue]) -> str:
+    return " and ".join(map(name_cause, causes))

@@ -10,6 +10,7 @@ of events at t: they count as followed past it, with the weight 1 / (n G(t−)).
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -33,12 +34,17 @@ class Segments:
         lengths = np.bincount(group)
         self.group, self.last = group, np.cumsum(lengths) - 1
         self.first = self.last - lengths + 1
-        self._matrices: list[Any] = []
+
+    @cached_property
+    def _matrices(self) -> list[Any]:
+        """For each length of a group, an index that stacks the groups of that length."""
+        lengths, matrices = self.last - self.first + 1, list[Any]()
         order = np.argsort(lengths)
         for alike in np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1):
             starts, length = self.first[alike], lengths[alike[0]]
             view = np.s_[None, starts[0] : starts[0] + length]
-            self._matrices.append(view if len(alike) == 1 else starts[:, None] + np.arange(length))
+            matrices.append(view if len(alike) == 1 else starts[:, None] + np.arange(length))
+        return matrices
 
     def cumsum(self, values: np.ndarray) -> np.ndarray:
         """The sum up to and including each position."""
@@ -50,17 +56,19 @@ class Segments:
 
     def later(self, values: np.ndarray) -> np.ndarray:
         """The sum after each position, added from the end so that small sums stay accurate."""
-        sums = np.roll(self._scan(np.add, values, -1), -1, axis=0)
+        sums = np.concatenate([self._scan(np.add, values, -1)[1:], values[:1]])
         sums[self.last] = 0
         return sums
 
     def previous(self, values: np.ndarray, start: float) -> np.ndarray:
         """The value one position earlier, or `start` at a group's first."""
-        shifted = np.roll(values, 1, axis=0)
+        shifted = np.concatenate([values[:1], values[:-1]])
         shifted[self.first] = start
         return shifted
 
     def _scan(self, operation: np.ufunc, values: np.ndarray, direction: int) -> np.ndarray:
+        if len(self.first) == 1:
+            return operation.accumulate(values[::direction], dtype=float)[::direction]
         result = np.empty(values.shape)
         for matrix in self._matrices:
             scanned = operation.accumulate(values[matrix][:, ::direction], axis=1, dtype=float)
@@ -119,11 +127,14 @@ class Steps:
 def find_steps(rows: Outcomes, labels: np.ndarray | None = None) -> Steps:
     """The steps of each label's rows, from the lowest label, or of all rows as one group."""
     n, late = len(rows.time), np.flatnonzero(rows.entry > -np.inf)
-    distinct, rank = np.unique(np.r_[-np.inf, rows.time, rows.entry[late]], return_inverse=True)
-    group = np.zeros(n, np.intp) if labels is None else factorize(labels)[0]
-    groups = group.max() + 1
-    owner = np.r_[np.arange(groups), group, group[late]]
-    key, position = factorize(owner * len(distinct) + np.r_[np.zeros(groups, int), rank[1:]])[::-1]
+    times = np.concatenate([[-np.inf], rows.time, rows.entry[late]])
+    distinct, position = np.unique(times, return_inverse=True)
+    group, groups, key = np.zeros(n, np.intp), 1, np.arange(len(distinct))
+    if labels is not None and labels.any():
+        group = factorize(labels)[0]
+        groups = group.max() + 1
+        owner = np.r_[np.arange(groups), group, group[late]]
+        position, key = factorize(owner * len(distinct) + np.r_[[0] * groups, position[1:]])
     entry = position[group]
     entry[late] = position[groups + n :]
     segments = Segments(key // len(distinct))
@@ -210,5 +221,5 @@ def survival(rows: Outcomes, steps: Steps | None = None) -> Survival:
 
 def ratio(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
     """above / below, or 0 where `below` is: an empty risk set adds nothing to a sum."""
-    result = np.zeros(np.broadcast_shapes(np.shape(above), below.shape))
+    result = np.zeros(np.broadcast(above, below).shape)
     return np.divide(above, below, out=result, where=below != 0)

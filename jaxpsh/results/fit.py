@@ -10,9 +10,11 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpsh.arguments import Data, PerRow, PerRowColumns, StatusValue
+from jaxpsh.arguments import Data, OnMissing, PerRow, PerRowColumns, StatusValue
+from jaxpsh.metrics.assessment import Assessment
 from jaxpsh.records import Path
 from jaxpsh.results import (
+    assessing,
     debiased,
     diagnostics,
     figures,
@@ -285,6 +287,31 @@ class Fit:
         It takes the training data again. See `at` for the arguments.
         """
         return diagnostics.diagnose(self._record, Rows(X, time, status, center, row_arguments))
+
+    def assess(
+        self,
+        X: Data,
+        time: PerRow | None = None,
+        status: PerRow | None = None,
+        center: PerRowColumns | None = None,
+        *,
+        horizon: ArrayLike,
+        new_center: bool = False,
+        level: float = 0.95,
+        df: int | None = None,
+        missing: OnMissing | None = None,
+        **row_arguments: Unpack[RowArguments],
+    ) -> Assessment:
+        """`metrics.assess` of this model on a test set: `fit.assess(test, horizon=365)`.
+
+        The cause is the fit's. An argument that named a column in the fit is found in X, unless it
+        is passed again. `center` and `new_center` serve only the prediction, as in `predict_cif`.
+        `missing` is "drop" by default if the fit dropped rows, and otherwise "raise".
+        """
+        rows, options = Rows(X, time, status, center, row_arguments), (level, df, missing)
+        return assessing.assess(
+            [self._record], self.predict_cif, rows, horizon, new_center, *options
+        )
 
     def profile_centers(
         self,

@@ -14,7 +14,6 @@ from jaxpsh.metrics.accuracy import mean_brier
 from jaxpsh.metrics.discrimination import concordance_measure, separation
 from jaxpsh.metrics.horizon import Horizon, Measure
 from jaxpsh.nonparametric.outcomes import Outcomes, outcomes_of
-from jaxpsh.runtime.padding import Shape
 
 RANKING = "c_index", "d_index"  # the measures that need no horizon
 STEPS = 101  # times from 0 to a horizon, over which the prediction error is averaged
@@ -58,14 +57,14 @@ class Judge:
     """The outcomes of some rows. Work on those alone is done once, for any number of forecasts.
 
     Attributes:
-        shape: To which the D-index pads its own fit.
+        room: The most rows of any test set, so that the D-index's fits share one program.
     """
 
     cohort: Cohort
     plan: Plan
     measures: tuple[str, ...]
     horizons: np.ndarray
-    shape: Shape
+    room: int
     _at: dict[int, Horizon] = field(default_factory=dict, init=False)
 
     def of(self, cohort: Cohort) -> Self:
@@ -101,7 +100,7 @@ class Judge:
         if name == "c_index":
             return concordance_measure(forecast.risk, self._ranked)
         if name == "d_index":
-            return separation(forecast.risk, self.cohort, self.plan, self.shape)
+            return separation(forecast.risk, self.cohort, self.plan, self.room)
         if forecast.curves is None:
             raise InputError(forecast.refusal)
         at, curves, end = self._horizon(t), forecast.curves[:, t], self.horizons[t]

@@ -84,7 +84,9 @@ def validate(
         with collecting() as known:
             batch = _batch(cohort, plan, drawn)
             trainer = Trainer(batch, arguments, times)
-            judge = Judge(cohort, batch.plan, measures, horizons, batch.shape)
+            tests = map(drawn.held_out, range(drawn.count if "d_index" in measures else 0))
+            room = int(max(map(np.count_nonzero, tests), default=0))
+            judge = Judge(cohort, batch.plan, measures, horizons, room)
             apparent = _apparent(trainer, judge) if scheme == "bootstrap" else None
         for notice in dict.fromkeys(known):
             warn(notice.message, notice.category)

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from jaxpsh import InputError, metrics
-from jaxpsh.metrics.discrimination import rankits
+from jaxpsh.inputs.outcomes import read_arrays
+from jaxpsh.metrics.discrimination import concordance_measure, rankits
+from jaxpsh.nonparametric.outcomes import outcomes_of
 from tests import reference
 from tests.metrics import brute
 
@@ -34,6 +36,28 @@ def test_c_index_counts_every_pair(seed, delayed):
     assert found == pytest.approx(
         brute.c_index(s.risk, s.time, s.status, s.center, s.weights, s.entry), abs=1e-12
     )
+
+
+@pytest.mark.parametrize("n", [90, 500])
+def test_the_error_of_the_c_index_is_the_jackknife(n):
+    s = brute.sample(0, n, delayed=True)
+    center, direction = s.center == "a", np.random.default_rng(0).normal(size=n)
+
+    def measure(weights):
+        read = read_arrays(time=s.time, status=s.status, entry=s.entry, weights=weights)
+        return concordance_measure(s.risk, outcomes_of(read, center * 1))
+
+    up, down = (measure(s.weights * (1 + h * direction)).estimate for h in (1e-6, -1e-6))
+    found = measure(s.weights)
+    assert found.influence() @ direction == pytest.approx((up - down) / 2e-6, rel=1e-6)
+    expected = brute.c_index(s.risk, s.time, s.status, center, s.weights, s.entry)
+    assert found.estimate == pytest.approx(expected, abs=1e-12)
+
+
+def test_a_perfect_order_has_no_d_index():
+    for id in (None, np.arange(40)):
+        with pytest.raises(InputError, match="no finite estimate"):
+            metrics.d_index(-np.arange(40.0), np.arange(40), np.arange(40) % 2, id=id)
 
 
 def test_c_index_by_hand():

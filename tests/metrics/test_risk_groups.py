@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.stats import binomtest
 
-from jaxpsh import InputError, metrics
+from jaxpsh import DataWarning, InputError, metrics
 from tests.metrics import brute
 
 
@@ -40,9 +40,18 @@ def test_equal_predictions_stay_together():
     assert table["rows"].tolist() == [30, 60]
 
 
-def test_a_group_without_follow_up_is_an_error():
-    with pytest.raises(InputError, match=r"risk group 1.* fewer bins"):
-        metrics.calibration([0.1, 0.2, 0.3, 0.4], 3, [1, 2, 3, 4], [1, 0, 1, 0], bins=2)
+def test_a_group_whose_follow_up_ends_early_does_not_sink_the_others():
+    outcome = [1, 2, 3, 4, 1, 2, 9, 9], [1, 2, 0, 0, 1, 1, 0, 0]
+    cif = np.linspace(0.1, 0.8, 8)
+    with pytest.warns(DataWarning, match=r"risk group 1.* censored at 4.* fewer bins"):
+        table = metrics.calibration(cif, 5, *outcome, bins=2)
+    assert table["observed"].tolist() == pytest.approx([1 / 4, 1 / 2])
+    assert table.loc[1, "upper"] >= 3 / 4  # both of the censored may have had the event
+    with pytest.warns(DataWarning, match="NaN in risk group 1"):
+        late = metrics.calibration(cif, 0.5, *outcome, bins=2, entry=[0.7] * 4 + [0] * 4)
+    assert late["observed"].isna().tolist() == [True, False]
+    with pytest.raises(InputError, match="longest follow-up"):
+        metrics.calibration(cif, 10, *outcome)
     with pytest.raises(InputError, match="bins"):
         metrics.calibration([0.1, 0.2], 1, [1, 2], [1, 0], bins=0)
 
@@ -52,5 +61,6 @@ def test_the_plot_shows_the_table():
     table = metrics.calibration(np.linspace(0, 1, 90), 10, s.time, s.status, bins=3)
     assert metrics.plot_calibration(table, ax) is ax
     assert ax.lines[-1].get_xydata() == pytest.approx(table[["predicted", "observed"]].to_numpy())
+    assert "cause 1 by time 10" in ax.get_xlabel()
     with pytest.raises(InputError, match="calibration"):
         metrics.plot_calibration(s.risk)

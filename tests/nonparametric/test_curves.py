@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.stats import binomtest, norm
 
 from jaxpsh import DataWarning, InputError, cumulative_incidence
+from jaxpsh.nonparametric import gray
 from tests import reference
 from tests.metrics import brute
 
@@ -218,7 +219,7 @@ def test_small_centers_that_bias_gray_are_warned_about():
         return cumulative_incidence(None, *rows, by=group).tests.loc[1, "p"]
 
     assert p_value(1000) > 0.05
-    with pytest.warns(DataWarning, match="far off for 1.*highly_stratified"):
+    with pytest.warns(DataWarning, match="unreliable for cause 1.*highly_stratified"):
         assert p_value(4) < 0.001
 
 
@@ -229,6 +230,22 @@ def test_many_centers_add_their_scores():
     pair, arm = np.divmod(np.arange(40_000), 2)
     tests = cumulative_incidence(None, time, 2 - time, pair, by=arm).tests
     assert tests.loc[1, "chi2"] == pytest.approx(400**2 / 20_000)
+
+
+def test_gray_does_not_depend_on_how_its_times_are_blocked(monkeypatch):
+    expected = curves_of(load("smooth"), np.arange(305) % 4, entry="entry").tests
+    monkeypatch.setattr(gray, "_BLOCK", 7)
+    found = curves_of(load("smooth"), np.arange(305) % 4, entry="entry").tests
+    np.testing.assert_allclose(found, expected, 1e-10)
+
+
+@pytest.mark.parametrize("groups", [20, 500])
+def test_printing_does_not_wait_for_a_long_test(groups, monkeypatch):
+    monkeypatch.delattr("jaxpsh.nonparametric.curves.gray_test")
+    rows = np.arange(60_000)
+    printed = repr(cumulative_incidence(None, rows, rows % 3, by=rows % groups))
+    assert ".tests" in printed
+    assert b"cause 2" in printed.encode("cp1252")
 
 
 def test_the_plot_shows_the_table():

@@ -50,6 +50,9 @@ def diverging(
 
     On the way to infinity the score vanishes, so the solver stops. But the information vanishes
     with it, and Newton's next step still moves some linear predictor by about 1.
+
+    Nearly equal columns have little information too, but as little at zero. So only the part of the
+    step counts along which the information has fallen.
     """
     if not len(columns):
         return columns
@@ -58,9 +61,10 @@ def diverging(
     relative = matrix / np.outer(spread, spread) / problem.events
     if exceeds(relative, 1e-2):
         return columns[:0]
-    score = problem.score(coef)[columns]
-    step = np.zeros(len(coef))
-    step[columns] = invert(problem, matrix)[0] @ score
+    null = problem.information(0 * coef, columns) / np.outer(spread, spread) / problem.events
+    whole = spread * (invert(problem, matrix)[0] @ problem.score(coef)[columns])
+    fallen, step = _fallen(problem, relative, null), np.zeros(len(coef))
+    step[columns] = fallen @ (fallen.T @ null @ whole) / spread
     Z, n = problem.columns, len(problem.weight)
     parts = np.array_split(columns, -(-len(columns) // 16))
     ranges = np.concatenate([np.ptp(Z.dense(part)[:, :n], axis=1) for part in parts])
@@ -71,8 +75,16 @@ def diverging(
         return columns[found]
 
     # A direction can also be so far gone that its score and information are rounding error.
-    null = problem.information(0 * coef, columns) / np.outer(spread, spread) / problem.events
     values, vectors = np.linalg.eigh(relative)
     at_null = np.einsum("ik,ij,jk->k", vectors, null, vectors, optimize=True)
     gone = (values < singular_below(problem) * at_null) & (at_null > singular_below(problem))
     return columns[found | (np.linalg.norm(vectors[:, gone], axis=1) > 0.05)]
+
+
+def _fallen(problem: Problem, information: np.ndarray, null: np.ndarray) -> np.ndarray:
+    """The directions with under a tenth of their `null` information, orthonormal under that."""
+    values, vectors = np.linalg.eigh(null)
+    kept = values > singular_below(problem) / 100
+    whiten = vectors[:, kept] / np.sqrt(values[kept])
+    ratios, directions = np.linalg.eigh(whiten.T @ information @ whiten)
+    return whiten @ directions[:, ratios < 0.1]

@@ -1,8 +1,8 @@
 """De-biased estimates, b = β + Θ U(β): Newton's step, which frees a term from the penalty.
 
-While events outnumber columns well, Θ = I⁻¹ frees all columns together, and the step is repeated
-until it vanishes. Otherwise each term has a step of its own, over itself and what `adjustment.py`
-chooses for it.
+The "full" method takes Θ = I⁻¹, which frees all columns together, and repeats the step until it
+vanishes. Under "by_term" each term has a step of its own, over itself and the few others that
+`adjustment.py` chooses for it.
 """
 
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpsh.errors import InputError
 from jaxpsh.estimation.estimability import diverging, invert
 from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.problem import Problem
@@ -19,6 +20,7 @@ from jaxpsh.inference.risk_sets import FittedRiskSets
 from jaxpsh.inference.variance import at_least, step_covariance
 from jaxpsh.runtime.progress import track
 
+EVENTS_FOR_FULL = 3  # for each column
 _TERMS_AT_ONCE = 64
 _FAR = 1  # a change in some row's log hazard, beyond which one step is not enough
 
@@ -54,20 +56,30 @@ class _Freed(NamedTuple):
         return Debiased(entries, self.coef @ carry, covariance, collinear, infinite)
 
 
-def debias(point: Estimate, terms: np.ndarray, forced: np.ndarray) -> Iterator[Debiased]:
+def choose_method(problem: Problem, method: str) -> str:
+    """Resolve "auto", and refuse a full model that the events cannot support."""
+    columns, events = int(problem.scaling.alive.sum()), count_events(problem)
+    if method == "auto":
+        return "by_term" if problem.wide or events < EVENTS_FOR_FULL * columns else "full"
+    if method == "full" and columns > events / 2:
+        raise InputError(
+            f"method='full' needs two events for each column, and there are {events:,.0f} for "
+            f"{columns:,}. Use method='by_term'."
+        )
+    return method
+
+
+def debias(
+    point: Estimate, terms: np.ndarray, forced: np.ndarray, method: str
+) -> Iterator[Debiased]:
     """The estimates of `terms`, always adjusted for the `forced` ones. Both index the groups."""
     problem, scaling = point.problem, point.problem.scaling
-    terms, columns = (
-        np.intersect1d(terms, scaling.groups[scaling.alive]),
-        np.flatnonzero(scaling.alive),
-    )
-    if not len(terms):
+    if not len(terms := np.intersect1d(terms, scaling.groups[scaling.alive])):
         return
-    # Ten events for each column, or three for each of up to ten.
-    events = count_events(problem)
-    if problem.wide or len(columns) > max(events / 10, min(events / 3, 10)):
+    if method == "by_term":
         yield from _term_by_term(point, terms, forced)
         return
+    columns = np.flatnonzero(scaling.alive)
     freed, to_user = _free(problem, point.coef, columns), _to_user(problem, columns)
     yield from (freed.of(problem, term, to_user) for term in terms)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxpsh.inference import debias as debiasing
 from jaxpsh.inference import notices
 from jaxpsh.inference.support import in_few_centers, with_few_events
 from jaxpsh.inputs import positions
+from jaxpsh.options import check_choice
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables import summaries
 from jaxpsh.results.training import Rows, rebuilt
@@ -20,34 +21,58 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+class DebiasedTerms(NamedTuple):
+    """The numbers behind the table.
+
+    Attributes:
+        method: "full" or "by_term".
+        shown: The entries of β that were asked for.
+        coef, se: (d,), and NaN where there is none.
+        tests: For each term that can be tested, its entries of β and their covariance.
+        few_events: The entries that rest on a few events.
+    """
+
+    method: str
+    shown: np.ndarray
+    coef: np.ndarray
+    se: np.ndarray
+    tests: dict[int, tuple[np.ndarray, np.ndarray]]
+    few_events: list[int]
+
+
 def debias(
-    fit: FitRecord, rows: Rows, terms: str | Iterable[str] | None, level: float
+    fit: FitRecord, rows: Rows, terms: str | Iterable[str] | None, level: float, method: str
 ) -> pd.DataFrame:
     """See `Fit.debias`."""
     summaries.critical_value(fit, level)  # a wrong level is refused before the work
+    return table(fit, estimate(fit, rows, terms, method), level)
+
+
+def estimate(
+    fit: FitRecord, rows: Rows, terms: str | Iterable[str] | None, method: str
+) -> DebiasedTerms:
+    """De-bias the `terms`, and warn of those that have no estimate or a doubtful one."""
+    check_choice("method", method, ("auto", "full", "by_term"))
     if fit.selected_by:
         raise InputError(
             "A refit has dropped the columns that were not selected, which debias() needs. Call "
             "debias() on the penalized fit."
         )
-    group, names = fit.recipe.groups, fit.recipe.group_names
+    group = fit.recipe.groups
     wanted = np.unique(group if terms is None else group[_columns_of(fit, terms)])
     shown = np.flatnonzero(np.isin(group, wanted))
     with rebuilt(fit, rows, "debias", fit.chosen) as point:
         if fit.penalty is None:
-            columns = {
-                key: values[shown] for key, values in summaries.estimates(fit, level).items()
-            }
-            return _frame(fit, columns, summaries.wald_tests(fit)["p"].to_numpy(), shown, level)
+            return _unpenalized(fit, wanted, shown)
         forced = group[:0] if fit.recipe.forced is None else group[fit.recipe.forced]
-        found = list(debiasing.debias(point, wanted, forced))
+        method = debiasing.choose_method(point.problem, method)
+        found = list(debiasing.debias(point, wanted, forced, method))
 
-    problem, (coef, se) = point.problem, np.full((2, len(group)), np.nan)
+    problem, (coef, se), tests = point.problem, np.full((2, len(group)), np.nan), {}
     estimated = np.setdiff1d(shown, list(problem.scaling.left_out))
     few, local = with_few_events(problem, estimated), in_few_centers(problem, estimated)
     infinite, collinear, untested = np.zeros((3, len(group)), bool)
     infinite[[j for j, count in few.items() if count == 0]], untested[local] = True, True
-    chi2, singular = np.full(len(names), np.nan), []
     for term in found:
         j = term.entries
         infinite[j], collinear[j] = infinite[j] | term.infinite, term.collinear
@@ -55,25 +80,36 @@ def debias(
         usable = ~(np.isnan(coef[j]) | untested[j])
         se[j[usable]] = np.sqrt(np.diagonal(term.covariance)[usable])
         if usable.all():
-            chi2[group[j[0]]] = statistic = summaries.wald(fit, term.coef, term.covariance)
-            singular += [names[group[j[0]]]] * bool(np.isnan(statistic))
+            tests[int(group[j[0]])] = j, term.covariance
     notices.about_debiased(problem, np.flatnonzero(infinite), np.flatnonzero(collinear), local, few)
-    summaries.warn_of_singular(singular)
+    return DebiasedTerms(method, shown, coef, se, tests, [j for j in few if not np.isnan(se[j])])
 
-    term_p = summaries.wald_p(fit, chi2, np.bincount(group[estimated], minlength=len(names)))
-    table = _frame(fit, summaries.tested(fit, coef[shown], se[shown], level), term_p, shown, level)
+
+def _unpenalized(fit: FitRecord, terms: np.ndarray, shown: np.ndarray) -> DebiasedTerms:
+    """A fit without a penalty is the full model already."""
+    selected, se, tests = np.flatnonzero(fit.coef), fit.se, {}
+    for term in terms.tolist():
+        own = np.flatnonzero(fit.recipe.groups[selected] == term)
+        if len(own) and np.all(se[selected[own]] > 0):
+            tests[term] = selected[own], fit.covariance[np.ix_(own, own)]
+    few = [j for j in shown.tolist() if fit.names[j] in (fit.few_events or ())]
+    return DebiasedTerms("full", shown, fit.coef, se, tests, few)
+
+
+def table(fit: FitRecord, found: DebiasedTerms, level: float) -> pd.DataFrame:
+    """A summary of the columns that were asked for, with their terms' tests and the method."""
+    names, shown = np.array(fit.recipe.group_names, object), found.shown
+    chi2, df = np.full(len(names), np.nan), np.zeros(len(names), int)
+    for k, (entries, covariance) in found.tests.items():
+        chi2[k], df[k] = summaries.wald(fit, found.coef[entries], covariance), len(entries)
+    summaries.warn_of_singular(names[np.isnan(chi2) & (df > 0)].tolist())
+    term, p = fit.recipe.groups[shown], summaries.wald_p(fit, chi2, df)
+    columns = summaries.tested(fit, found.coef[shown], found.se[shown], level)
+    columns |= {"term": names[term], "term_p": p[term], "method": np.full(len(term), found.method)}
+    frame = summaries.by_name(fit, columns, [fit.names[j] for j in shown], level)
     # The fit knows this only of its selected columns, and the forest plot marks all.
-    table.attrs["few_events"] = [fit.names[j] for j in few if not np.isnan(se[j])]
-    return table
-
-
-def _frame(
-    fit: FitRecord, columns: dict[str, np.ndarray], p: np.ndarray, shown: np.ndarray, level: float
-) -> pd.DataFrame:
-    """The `columns` of the `shown` coefficients, with each one's term and that term's `p`."""
-    term = fit.recipe.groups[shown]
-    columns = columns | {"term": np.array(fit.recipe.group_names, object)[term], "term_p": p[term]}
-    return summaries.by_name(fit, columns, [fit.names[j] for j in shown], level)
+    frame.attrs["few_events"] = [fit.names[j] for j in found.few_events]
+    return frame
 
 
 def _columns_of(fit: FitRecord, terms: str | Iterable[str]) -> list[int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -238,26 +238,30 @@ class Fit:
         center: PerRowColumns | None = None,
         *,
         terms: str | Sequence[str] | None = None,
+        method: Literal["auto", "full", "by_term"] = "auto",
         level: float = 0.95,
         **row_arguments: Unpack[RowArguments],
     ) -> pd.DataFrame:
         """Estimates, intervals and p-values that hold after selection: `fit.debias(data)`.
 
         The frame is like `summary()`, with a row for every candidate column, selected or not. It
-        also has each column's `term`, and `term_p` for the test that the whole term has no effect.
-        Each estimate is the column's effect adjusted for all the candidates, and its variance is
-        the fit's kind, but never less than the model's own. A column with no finite estimate gets
-        NaN and a warning. A fit without a penalty has no bias to remove, and gives its `summary()`.
+        also has each column's `term`, `term_p` for the test that the whole term has no effect, and
+        the `method`. The variance is the fit's kind, but never less than the model's own. A column
+        with no finite estimate gets NaN and a warning. A fit without a penalty has no bias to
+        remove, and gives its `summary()`.
 
         It takes the training data again. See `at` for those arguments.
 
         Args:
             terms: Only these terms, groups or variables, which bounds the cost where columns are
                 many. A term's result does not depend on the others that are named.
+            method: "full" adjusts each term for all the candidates. "by_term" adjusts it for the
+                clear effects and the terms that are correlated with it, and suits any number of
+                columns. "auto" is "full" with three events for each of at most 256 columns.
             level: Of the intervals.
         """
         rows = Rows(X, time, status, center, row_arguments)
-        return debiased.debias(self._record, rows, terms, level)
+        return debiased.debias(self._record, rows, terms, level, method)
 
     def refit(
         self,

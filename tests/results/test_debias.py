@@ -34,7 +34,7 @@ def test_few_columns_are_all_freed(name):
     assert len(fit.selected) < len(fit.names)
     table, beta = fit.debias(*c.arrays, **c.again, level=0.9), c.dense.fit()
     se = expected_se(c.dense, beta, "counts" in c.again)
-    assert list(table) == [*fit.summary(), "term", "term_p"]
+    assert list(table) == [*fit.summary(), "term", "term_p", "method"]
     np.testing.assert_allclose(table["coef"], beta, rtol=1e-5)
     np.testing.assert_allclose(table["se"], se, rtol=1e-5)
     np.testing.assert_allclose(np.log(table["upper"]), beta + stats.norm.ppf(0.95) * se, 1e-5)
@@ -158,7 +158,7 @@ def wide():
     return (X, time, status), jaxpsh.fit(X, time, status, penalty="lasso", lambdas=0.18)
 
 
-def test_a_wide_term_is_adjusted_for_clear_effects_and_its_neighbors(wide):
+def test_a_wide_term_is_adjusted_for_clear_effects_and_correlated_terms(wide):
     (X, time, status), fit = wide
     table = fit.debias(X, time, status, terms=["x0", "x1", "x9"])
     assert fit.selected == ("x0", "x5")
@@ -188,8 +188,8 @@ def test_neither_other_terms_nor_selected_noise_change_a_wide_result(wide, monke
     assert np.max(np.abs(found["coef"] - table["coef"]) / table["se"]) < 1
 
 
-def test_neighbors_see_time_effects():
-    """The information that neighbors are chosen by, against the dense one."""
+def test_the_choice_of_correlated_terms_sees_time_effects():
+    """The information that they are chosen by, against the dense one."""
     c = case("the_rest")
     with rebuilt(record_of(c.fit), Rows(*c.arrays, c.again), "test", 0) as point:
         sets, scale = FittedRiskSets(point.problem, point.coef), point.problem.scaling.scale[:4]
@@ -260,8 +260,9 @@ def test_an_altered_column_is_noticed_although_it_never_entered(method):
         getattr(fit, method)(data.assign(age=data["age"].to_numpy()[::-1]))
 
 
-def test_a_neighbor_enters_whole_whatever_its_reference(marrow):
-    """With 12 columns for 42 events, each term has a step of its own. fab goes with disease."""
+@pytest.mark.filterwarnings("ignore:With so few events")
+def test_a_correlated_term_enters_whole_whatever_its_reference(marrow):
+    """fab goes with disease."""
 
     def debiased(level):
         data = marrow.assign(disease=marrow["disease"].cat.reorder_categories(level))
@@ -269,7 +270,8 @@ def test_a_neighbor_enters_whole_whatever_its_reference(marrow):
             "disease * age + fab + male + donor_age + cmv + wait_days + donor_male + donor_cmv"
         )
         asked = {"cause": "relapse", "censored": "censored", "penalty": "lasso", "lambdas": 0.03}
-        return jaxpsh.fit(data, "days", "outcome", formula=formula, **asked).debias(data)
+        fit = jaxpsh.fit(data, "days", "outcome", formula=formula, **asked)
+        return fit.debias(data, method="by_term")
 
     levels = ["ALL", "AML low", "AML high"]
     first, *others = (debiased(np.roll(levels, k)) for k in range(3))
@@ -277,3 +279,25 @@ def test_a_neighbor_enters_whole_whatever_its_reference(marrow):
     for other in others:
         pd.testing.assert_frame_equal(other.loc[same], first.loc[same], rtol=1e-6)
         assert other["term_p"].iloc[-1] == pytest.approx(first["term_p"].iloc[-1], rel=1e-6)
+
+
+def test_the_method_is_named_and_can_be_chosen(wide):
+    data = simulate.independent(150, 12, effects=[1, -1], correlation=0)
+    given = data.X, data.time, data.status
+    fit = jaxpsh.fit(*given, penalty="lasso", lambdas=0.1)
+    assert 3 * 12 <= np.sum(data.status == 1) < 10 * 12
+    full, by_term = (fit.debias(*given, method=method) for method in ("full", "by_term"))
+    pd.testing.assert_frame_equal(fit.debias(*given), full)
+    assert (set(full["method"]), set(by_term["method"])) == ({"full"}, {"by_term"})
+    np.testing.assert_allclose(full["coef"], Dense(*given).fit(), rtol=1e-5)
+    # No term is correlated with x4, so it takes one Newton step from the two clear effects.
+    start = np.r_[Dense(data.X[:, :2], *given[1:]).fit(), 0]
+    three = Dense(data.X[:, [0, 1, 4]], *given[1:])
+    step = np.linalg.solve(three.information(start), three.score(start))
+    np.testing.assert_allclose(by_term["coef"]["x4"], step[2], rtol=1e-5)
+    with pytest.raises(InputError, match="method"):
+        fit.debias(*given, method="ful")
+    given, fit = wide
+    assert set(fit.debias(*given, terms="x0")["method"]) == {"by_term"}
+    with pytest.raises(InputError, match=r"two events for each column.*method='by_term'"):
+        fit.debias(*given, method="full")

@@ -43,7 +43,7 @@ def draw(rng, rows, model="pooled", late_effect=BETA[0], censoring_effect=0.0):
         frailty = np.sin(STABLE * u) / np.sin(u) ** (1 / STABLE)
         frailty *= (np.sin((1 - STABLE) * u) / e) ** (1 / STABLE - 1)
         exposure = (exposure / frailty[center]) ** (STABLE if model == "marginal" else 1)
-    return X, *_outcomes(rng, X, scale, exposure, late_effect, censoring_effect), center
+    return X, *outcomes(rng, X, scale, exposure, late_effect, censoring_effect), center
 
 
 def draw_frailty(rng, rows, centers, variance, late_effect=BETA[0]):
@@ -53,11 +53,11 @@ def draw_frailty(rng, rows, centers, variance, late_effect=BETA[0]):
     """
     center, effect = np.arange(rows) % centers, rng.normal(0, np.sqrt(variance), centers)
     X = (rng.normal(size=(rows, 3)) + rng.normal(size=(centers, 3))[center]) / np.sqrt(2)
-    outcomes = _outcomes(rng, X, np.exp(effect[center]), rng.exponential(size=rows), late_effect)
-    return (X, *outcomes, center), effect
+    ends = outcomes(rng, X, np.exp(effect[center]), rng.exponential(size=rows), late_effect)
+    return (X, *ends, center), effect
 
 
-def _outcomes(rng, X, scale, exposure, late_effect, censoring_effect=0.0):
+def outcomes(rng, X, scale, exposure, late_effect, censoring_effect=0.0):
     """Time and status, for rows that have the event once their hazard adds up to `exposure`."""
     rows, early = len(X), scale * np.exp(X @ BETA)
     late, by_change = early * np.exp((late_effect - BETA[0]) * X[:, 0]), baseline(CHANGE)
@@ -127,9 +127,9 @@ def _covers(fit, effect=0.0):
     return ((lower <= truth) & (truth <= upper)).ravel()
 
 
-def _percent(hits):
+def percent(hits):
     rates = np.atleast_1d(hits.mean(axis=0))
-    errors = np.sqrt(rates * (1 - rates) / len(hits))
+    errors = np.atleast_1d(hits.std(axis=0)) / np.sqrt(len(hits))
     return "  ".join(f"{100 * r:5.1f} ({100 * e:.1f})" for r, e in zip(rates, errors, strict=True))
 
 
@@ -138,20 +138,20 @@ def report_tests(repeats=500):
     for model, penalty in [*((model, None) for model in MODELS), ("pooled", "lasso")]:
         level = rejections(model, penalty, repeats)
         power = rejections(model, penalty, repeats // 4, late_effect=0.0)[:, 0]
-        print(f"{model:18}{penalty!s:6}{_percent(level)} | {_percent(power)}", flush=True)
+        print(f"{model:18}{penalty!s:6}{percent(level)} | {percent(power)}", flush=True)
 
 
 def report_coverage(repeats=500):
     print(f"Coverage of 95% intervals, of {repeats}: two patients, each at two times")
     for model, penalty in [*((model, None) for model in MODELS[:3]), ("pooled", "mcp")]:
-        print(f"{model:18}{penalty!s:6}{_percent(coverage(model, penalty, repeats))}", flush=True)
+        print(f"{model:18}{penalty!s:6}{percent(coverage(model, penalty, repeats))}", flush=True)
 
 
 def report_censoring(repeats=300):
     print(f"Dependent censoring, of {repeats}: bias | coverage of the coefficient, the incidence")
     for name, found in dependent_censoring(repeats).items():
         bias = f"{found[:, 0].mean():+.3f} ({found[:, 0].std() / np.sqrt(repeats):.3f})"
-        print(f"{name:14}{bias} | {_percent(found[:, 1:])}")
+        print(f"{name:14}{bias} | {percent(found[:, 1:])}")
 
 
 def report_frailty(repeats=500):
@@ -159,7 +159,7 @@ def report_frailty(repeats=500):
     for centers, variance in FRAILTIES:
         level, covered = frailty(centers, variance, repeats)
         power = frailty(centers, variance, repeats // 4, late_effect=0.0)[0][:, 0]
-        figures = " | ".join(map(_percent, (level, power, covered)))
+        figures = " | ".join(map(percent, (level, power, covered)))
         print(f"{centers} centers, variance {variance}  {figures}", flush=True)
 
 

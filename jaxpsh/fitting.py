@@ -104,8 +104,9 @@ def fit(
         censoring: A `KaplanMeier` by groups, or a `Cox` model. By default, Kaplan-Meier.
         time_effects: {column or term: "linear", "log", "log1p" or a function of an array of
             times, or a list of these}. Each adds coefficients for the column times that function.
-        variance: "sandwich", as in R, or "corrected" for few centers and rare columns. That is
-            close to refitting without each patient, or each center where centers are the units.
+        variance: "sandwich", as in R's `crr`; "corrected" for few centers and rare columns, which
+            is close to refitting without each patient, or each center where centers are the units;
+            or "model" for the inverse information, as in R's `coxph`, which suits few events.
         missing: "raise", or "drop" to leave out incomplete rows and report them.
         options: An `Options`, for the solver, the precision and the devices.
 

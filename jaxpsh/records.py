@@ -71,13 +71,15 @@ class BaselineVariance(Record):
     Attributes:
         mean: (T, s) each column's mean over the risk set, which is −∂ℓ/∂β.
         cross: (T, s) the covariance of ℓ and β.
-        variance: (T,) that of log Λ₀ at each jump, or with `pairs` that of ℓ itself. It is NaN
-            at a jump that `times` do not need.
+        variance: (T,) that of log Λ₀ at each jump, or with time effects that of ℓ itself. It is
+            NaN at a jump that `times` do not need.
         pairs: With time effects, each stratum's covariance of the ℓ that have a variance,
-            flattened and joined.
+            flattened and joined. It is None if they are independent.
         times: Those that were asked for; None for all.
         center_shift: (K, s) in the frailty model, how far each center's effect falls as β rises.
         center_variance: (W, K) what a center's effect adds to each of the W variances not NaN.
+        between: (T,) the variance of a new center's log Λ₀ about this one, at each jump. The
+            frailty model has θ instead.
     """
 
     mean: np.ndarray
@@ -87,6 +89,7 @@ class BaselineVariance(Record):
     times: np.ndarray | None = None
     center_shift: np.ndarray | None = None
     center_variance: np.ndarray | None = None
+    between: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +133,23 @@ class Frailty(Record):
     effect: np.ndarray
     se: np.ndarray
     path_variance: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Recalibration(Record):
+    """How a fit was carried to other rows.
+
+    Attributes:
+        patients, events: In those rows.
+        slope, slope_se: What multiplied the coefficients, if that was estimated.
+        df: Those of Student's t in the intervals of the fit that it came from, if it used t.
+    """
+
+    patients: int
+    events: int
+    slope: float | None = None
+    slope_se: float | None = None
+    df: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

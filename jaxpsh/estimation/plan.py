@@ -127,7 +127,7 @@ def make_plan(
         model = "pooled" if cohort.center is None else "stratified"
     check_choice("model", model, tuple(CENTER_ROLES))
     check_choice("penalty_scale", penalty_scale, ("rows", "centers"))
-    check_choice("variance", variance, ("sandwich", "corrected"))
+    check_choice("variance", variance, ("sandwich", "corrected", "model"))
     if penalty_scale == "centers" and cohort.center is None:
         raise InputError("penalty_scale='centers' needs a center. Pass center=.")
     if not isinstance(options, Options):

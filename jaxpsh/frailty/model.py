@@ -47,7 +47,7 @@ class FrailtyModel(Model):
 
     def point(self, problem: Problem, path: SolvedPath, row: int) -> Estimate:
         coef, effects = path.coef[row], path.effects[row]
-        profiled, conditional = _profiled(problem, coef, effects), _given(problem, effects)
+        profiled, conditional = profiled_problem(problem, coef, effects), _given(problem, effects)
         return Estimate(profiled, conditional, coef, path.shrinkage[row], effects)
 
     def errors(self, point: Estimate, covariance: np.ndarray) -> FrailtyErrors:
@@ -79,7 +79,7 @@ def _given(problem: Problem, effects: CenterEffects) -> Problem:
     return problem.with_offset(effects.effect[problem.cohort.center])
 
 
-def _profiled(problem: Problem, coef: np.ndarray, effects: CenterEffects) -> Problem:
+def profiled_problem(problem: Problem, coef: np.ndarray, effects: CenterEffects) -> Problem:
     """A pooled problem whose score and information at `coef` are h's, with v profiled out.
 
     Near the estimate the best v is u − S b. Putting that in h takes each center's row of S off

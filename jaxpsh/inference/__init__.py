@@ -4,6 +4,7 @@
 |---|---|
 | `variance.py`, `units.py` | The covariance of β; the independent units and their leverage |
 | `baseline.py`, `delta_method.py` | Breslow's baseline; the errors of predictions |
+| `new_center.py` | The spread between centers, for the interval of a new one |
 | `debias.py`, `adjustment.py` | Estimates that hold after selection; what they adjust for |
 | `diagnostics.py`, `counts.py` | Tests of proportional hazards; of centers' numbers of events |
 | `support.py`, `notices.py` | Columns that the data hardly inform; a fit's warnings |

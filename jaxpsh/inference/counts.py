@@ -1,4 +1,4 @@
-"""Tests of observed against expected counts, by the mid-p. The counts need not be whole.
+"""Centers' observed against expected counts: mid-p tests, and their spread. None need be whole.
 
 A count is Poisson about its expectation times a ratio. That ratio is 1, or else varies between
 centers as a gamma variable of mean 1 and a given `variance`, which makes it negative binomial.
@@ -72,6 +72,35 @@ def ratio_variance(observed: np.ndarray, expected: np.ndarray) -> float:
     if enough is None:
         return float(np.exp(min(grid, key=excess)))
     return float(np.exp(brentq(excess, grid[enough - 1], grid[enough]))) if enough else 0.0
+
+
+def log_ratio_spread(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """(m,) the mean square of the centers' true log ratios, from each of (m, K) sets of counts.
+
+    The logs are taken as normal. Their variance is found by REML on the linearized counts (Breslow
+    and Clayton 1993), so a center with no events counts, which its own log ratio would not allow.
+    """
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return values.sum(axis=1, keepdims=True)
+
+    logs, variance = np.zeros(observed.shape), np.zeros((len(observed), 1))
+    for _ in range(200):
+        fitted = expected * np.exp(logs)
+        weight = fitted / (1 + variance * fitted)
+        weighted = (fitted * logs + observed - fitted) / (1 + variance * fitted)
+        mean, share = total(weighted) / total(weight), weight / total(weight)
+        residual, typical = weighted - weight * mean, total(weight * share)
+        score = total(residual**2) - total(weight) + typical
+        information = total(weight**2 * (1 - 2 * share)) + typical**2
+        # The linearization holds only near the present values, so the steps are short.
+        move = np.clip(mean + variance * residual - logs, -1, 1)
+        step = score / np.where(information > 1e-9 * typical**2, information, np.inf) / 2
+        step = np.clip(step, -variance, 1)
+        logs, variance = logs + move, variance + step
+        if max(np.abs(move).max(), np.abs(step).max()) < 1e-8:
+            break
+    return (variance + mean**2)[:, 0]
 
 
 def q_values(p: np.ndarray) -> np.ndarray:

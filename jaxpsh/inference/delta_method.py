@@ -21,7 +21,13 @@ from jaxpsh.estimation.estimates import Estimate
 from jaxpsh.estimation.interpolation import time_values
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.risk_sets import FittedRiskSets, in_bins, user_columns
-from jaxpsh.inference.units import baseline_leverage, by_unit, mean_leverage, padded_units
+from jaxpsh.inference.units import (
+    baseline_leverage,
+    by_unit,
+    mean_leverage,
+    padded_units,
+    sampling_weights,
+)
 from jaxpsh.inference.variance import coef_influence
 from jaxpsh.records import Baseline, BaselineVariance
 from jaxpsh.runtime.compiling import program
@@ -191,10 +197,9 @@ class ModelErrors(Errors):
 
 def event_variance(problem: Problem) -> np.ndarray:
     """(T,) the variance of d(t), were events a Poisson process. Without weights that is d(t)."""
-    cohort = problem.cohort
-    squares = problem.weight**2 / (1 if cohort.counts is None else cohort.counts)
+    squares = problem.weight * sampling_weights(problem) * (problem.cohort.status == 1)
     bins = np.asarray(problem.design.sets.events.last)[: len(squares)]
-    return np.bincount(bins, squares * (cohort.status == 1))[problem.event_bins]
+    return np.bincount(bins, squares)[problem.event_bins]
 
 
 def independent_jumps(

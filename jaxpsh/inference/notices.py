@@ -10,6 +10,8 @@ from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.support import least_centers, levels_without_events
 from jaxpsh.inference.variance import Uncertainty
 
+UNDERSTATED_REMEDY = "Pass variance='model' or variance='corrected'."
+
 
 def about_left_out(names: tuple[str, ...], left_out: dict[int, str]) -> None:
     for reason in sorted(set(left_out.values())):
@@ -18,7 +20,18 @@ def about_left_out(names: tuple[str, ...], left_out: dict[int, str]) -> None:
 
 
 def about_data(problem: Problem) -> None:
-    about_left_out(problem.plan.names, problem.scaling.left_out)
+    plan = problem.plan
+    about_left_out(plan.names, problem.scaling.left_out)
+    if plan.variance == "model" and plan.model == "marginal":
+        warn(
+            "variance='model' takes the patients of a center as independent, so the standard "
+            "errors are the pooled model's. Use variance='corrected' to allow for the centers."
+        )
+    elif plan.variance == "model" and problem.cohort.weights is not None:
+        warn(
+            "variance='model' takes weights as numbers of patients, so under sampling weights its "
+            "standard errors are usually too small. Use variance='corrected'."
+        )
     if len(gaps := _gaps(problem)):
         warn(
             f"Nobody was under observation just before the entry at {listing(gaps, 3)}, so rows "
@@ -96,6 +109,18 @@ def about_estimates(problem: Problem, uncertainty: Uncertainty, few: dict[int, i
     _about_few_centers(problem, uncertainty.in_few_centers)
 
 
+def about_understated(problem: Problem, ratios: dict[int, float]) -> None:
+    """`ratios` has the entries of β whose sandwich is far below the model's standard error."""
+    if not ratios:
+        return
+    shares = ", ".join([f"{ratio:.0%}" for ratio in ratios.values()][:10])
+    warn(
+        f"With so few events ({problem.events:,.0f} in all), the sandwich is unreliable for "
+        f"{listing(problem.plan.names[j] for j in ratios)}: its standard error is only {shares} of "
+        f"the model's own, so the p-value is likely too small. {UNDERSTATED_REMEDY}"
+    )
+
+
 def about_debiased(
     problem: Problem,
     infinite: np.ndarray,
@@ -122,8 +147,9 @@ def about_debiased(
 
 
 def still_doubtful(problem: Problem, few: dict[int, int]) -> dict[int, int]:
-    """With patients as its units, the corrected variance mends all but a column with no event."""
-    mended = problem.plan.variance == "corrected" and not problem.role.clustered
+    """Few events mislead a sandwich. Other variances mend all but a column with no event."""
+    variance = problem.plan.variance
+    mended = variance == "model" or (variance == "corrected" and not problem.role.clustered)
     return {j: count for j, count in few.items() if count == 0 or not mended}
 
 

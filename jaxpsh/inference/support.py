@@ -38,6 +38,17 @@ def with_few_events(problem: Problem, selected: np.ndarray) -> dict[int, int]:
     return {j: int(found[j]) for j in sorted(found) if _is_few(found[j], total)}
 
 
+def informing_events(problem: Problem, j: int) -> float:
+    """How many events do not have the most common value in the column of entry `j` of β."""
+    if problem.shared:  # one process cannot tell this from its own rows
+        return problem.events
+    cohort, effects, d = problem.cohort, problem.plan.time_effects, problem.cohort.X.shape[1]
+    rows = np.flatnonzero(cohort.status == 1)
+    values = cohort.X[rows, j if j < d or effects is None else effects.columns[j - d]]
+    events = np.bincount(np.unique(values, return_inverse=True)[1], _patients(cohort)[rows])
+    return float(events.sum() - events.max(initial=0))
+
+
 def _is_few(count: float, total: float) -> bool:
     """With a handful of events in all, no column is to blame."""
     return count < LEAST_EVENTS and 4 * count <= total
@@ -152,7 +163,7 @@ def in_few_centers(problem: Problem, selected: np.ndarray) -> np.ndarray:
     """
     cohort, role, effects = problem.cohort, problem.role, problem.plan.time_effects
     many = problem.centers >= FEW_CENTERS[problem.plan.variance]
-    if not role.clustered or cohort.center is None or not many:
+    if not role.clustered or cohort.center is None or not many or problem.plan.variance == "model":
         return selected[:0]
     source = np.r_[np.arange(cohort.X.shape[1]), [] if effects is None else effects.columns]
     member = np.zeros(len(cohort.schema.centers), int)

@@ -34,6 +34,11 @@ def independent_units(problem: Problem) -> tuple[np.ndarray, np.ndarray | None]:
     return scale, None if cohort.patient is None else cohort.last_row
 
 
+def sampling_weights(problem: Problem) -> np.ndarray:
+    """(n,) the case weight of each one of the patients whom a row stands for."""
+    return problem.weight / (1 if problem.cohort.counts is None else problem.cohort.counts)
+
+
 def padded_units(problem: Problem, factor: np.ndarray | float = 1) -> Units:
     """The units as `core` takes them, with each row's influence multiplied by `factor`."""
     (scale, unit), rows = independent_units(problem), problem.shape.rows

@@ -11,7 +11,7 @@ from jaxpsh.estimation.estimability import diverging, invert
 from jaxpsh.estimation.estimates import Estimate, unshrunk
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.inference.risk_sets import FittedRiskSets
-from jaxpsh.inference.support import in_few_centers
+from jaxpsh.inference.support import in_few_centers, informing_events
 from jaxpsh.inference.units import PatientLeverage, by_unit, leverage, padded_units, unit_codes
 from jaxpsh.runtime.compiling import Program, program
 from jaxpsh.runtime.padding import SMALL_TABLE, pad
@@ -23,6 +23,8 @@ _in_less_memory = program(core.score_covariance_in_less_memory, hot=True)
 
 # Elements of φ that may be held at once. A wide problem has just let go of its working set.
 _MOST_HELD, _MOST_HELD_IF_WIDE = 2**25, 2**27
+_FAR_BELOW = 0.75  # at this ratio of standard errors, a test at 5% is one at 14%
+_FEW_EVENTS, _FEW_FOR_A_COLUMN = 20, 4
 
 # From the inverse information of some columns, and their positions, to their covariance.
 CovarianceOf = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -131,6 +133,22 @@ def on_user_scale(point: Estimate, covariance: Covariance | None) -> Uncertainty
     lost = np.isin(selected, np.r_[infinite, collinear, local])
     matrix[lost, :] = matrix[:, lost] = np.nan
     return Uncertainty((matrix + matrix.T) / 2, infinite, collinear, local)
+
+
+def understated(point: Estimate, covariance: np.ndarray) -> dict[int, float]:
+    """The entries of β whose few events put the sandwich far below the model's own error.
+
+    Each comes with the ratio of the two. `covariance` is the fit's, on the user's scale.
+    """
+    problem = point.problem
+    if problem.plan.variance != "sandwich" or rests_on_model(problem):
+        return {}
+    carry = bread(point).matrix @ point.to_selected
+    model = np.sum(point.information @ carry * carry, axis=0)
+    ratios = np.sqrt(np.diagonal(covariance) / np.where(model > 0, model, np.nan))
+    low, few = ratios < _FAR_BELOW, max(_FEW_EVENTS, _FEW_FOR_A_COLUMN * len(point.columns))
+    found = zip(point.selected[low].tolist(), ratios[low].tolist(), strict=True)
+    return {j: ratio for j, ratio in found if informing_events(problem, j) < few}
 
 
 def by_case_weight(point: Estimate) -> np.ndarray:

@@ -33,6 +33,7 @@ class Assessment(NamedTuple):
     pooled_baseline: Baseline | None
     infinite: tuple[str, ...]
     few_events: tuple[str, ...] | None
+    understated: tuple[str, ...] | None
 
 
 def assess(point: Estimate, with_variance: bool = True) -> Assessment:
@@ -47,12 +48,16 @@ def assess(point: Estimate, with_variance: bool = True) -> Assessment:
     few = {j: count for j, count in few.items() if count == 0 or j not in lacking}
     few = notices.still_doubtful(problem, few)
     notices.about_estimates(problem, uncertainty, few)
+    low = variance.understated(point, uncertainty.covariance) if wanted else {}
+    low = {j: ratio for j, ratio in low.items() if j not in few}
+    notices.about_understated(problem, low)
     return Assessment(
         covariance=uncertainty.covariance,
         baseline=breslow(point.conditional, point.coef),
         pooled_baseline=pooled_breslow(problem, point.coef) if with_variance else None,
         infinite=tuple(names[j] for j in sorted(uncertainty.infinite)),
         few_events=tuple(names[j] for j in few if j not in uncertainty.infinite) or None,
+        understated=tuple(names[j] for j in low) or None,
     )
 
 
@@ -103,6 +108,7 @@ def make_record(
         left_out=tuple(plan.names[j] for j in sorted(scaling.left_out)),
         whole=totals if plan.options.distributed else None,
         corrected=plan.variance == "corrected" or None,
+        model_based=plan.variance == "model" or None,
         cause_specific=plan.hazard == "cause_specific" or None,
         ranges=ranges,
         **assessment._asdict(),

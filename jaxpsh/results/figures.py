@@ -14,7 +14,16 @@ from jaxpsh.numerics import normal_quantile
 from jaxpsh.plots import GUIDE, axes, estimates, legend, literal, paths, ratio_ticks
 from jaxpsh.plots.forest import forest as draw_forest
 from jaxpsh.results.intervals import interval, require_variance
-from jaxpsh.results.prediction import Encoded, NewRows, incidence, read_rows, require_incidence
+from jaxpsh.results.prediction import (
+    NEW_CENTER,
+    Encoded,
+    NewRows,
+    event_times,
+    follow_up,
+    incidence,
+    read_rows,
+    require_incidence,
+)
 from jaxpsh.results.record import FitRecord, cause_name, hazard_name, ratio_name, selection_caveat
 from jaxpsh.results.tables import ratios
 from jaxpsh.results.tables.effects import Effect
@@ -116,9 +125,9 @@ def cif(
     ax: Axes | None,
 ) -> Axes:
     """See `Fit.plot_cif`."""
-    baseline = require_incidence(fit)
+    require_incidence(fit)
     if level is not None:
-        require_variance(fit)
+        require_variance(fit, given.new_center)
         normal_quantile(level)
     rows, X = read_rows(fit, given), given.X
     n = len(rows.columns)
@@ -136,7 +145,7 @@ def cif(
     for i in range(n):
         row = rows.take(slice(i, i + 1))
         stratum = row.center[0] if fit.model == "stratified" else 0
-        times = np.append(baseline.time[baseline.stratum == stratum], baseline.follow_up[stratum])
+        times = np.append(event_times(fit, stratum), follow_up(fit, np.array([stratum])))
         curve = incidence(fit, row, times)[0]
         lines += ax.step(np.append(0, times), np.append(0, curve), where="post")
         lines[-1].set_label(literal(names[i]))
@@ -161,7 +170,7 @@ def _band(
     fit: FitRecord, row: Encoded, times: np.ndarray, level: float, ax: Axes, line: Line2D
 ) -> None:
     """One curve's intervals: a band, or bars where only some times were prepared."""
-    prepared = require_variance(fit).times
+    prepared = require_variance(fit, row.center[0] == NEW_CENTER).times
     times = times if prepared is None else prepared[prepared <= times[-1]]
     _, (lower,), (upper,) = interval(fit, row, times, level)
     if prepared is None:

@@ -20,6 +20,7 @@ from jaxpsh.results import (
     figures,
     intervals,
     prediction,
+    recalibration,
     refitting,
     report,
     training,
@@ -105,7 +106,7 @@ class Fit:
 
     @property
     def frailty_variance(self) -> float | None:
-        """The variance θ of the centers' log frailties; None for other models."""
+        """The variance θ of the centers' log frailties; None for others. See `frailty_test`."""
         frailty = self._record.frailty
         return None if frailty is None else float(frailty.variance)
 
@@ -165,8 +166,9 @@ class Fit:
             times: In any order. One past the follow-up gets the last value, with a warning.
             center: Each row's center, for the stratified and frailty models; the others ignore
                 it. A frame supplies its own center column.
-            new_center: Predict for a center that was not in the data. The frailty model then
-                averages over the frailty's distribution.
+            new_center: Predict for a center that was not in the data. The stratified model then
+                uses the baseline of all centers together, and the frailty model averages over the
+                frailty's distribution.
             offset: Each row's offset, if the fit had one. A frame supplies its own offset column.
         """
         return prediction.predict_cif(self._record, times, NewRows(X, center, new_center, offset))
@@ -178,16 +180,18 @@ class Fit:
         center: PerRowColumns | None = None,
         level: float = 0.95,
         *,
+        new_center: bool = False,
         offset: PerRow | None = None,
     ) -> intervals.Interval:
         """`predict_cif` as `estimate`, with pointwise `lower` and `upper`, each (rows, times).
 
         It needs `with_intervals` first. The intervals cover the error in the baseline, the
         coefficients and the censoring curve, and ignore any selection and the bias of shrinkage.
-        Before the first event `lower` is 0 and `upper` is NaN.
+        Before the first event `lower` is 0 and `upper` is NaN. With `new_center` they are for
+        that center's own incidence, and so include the spread between centers.
         """
         return intervals.predict_interval(
-            self._record, times, NewRows(X, center, False, offset), level
+            self._record, times, NewRows(X, center, new_center, offset), level
         )
 
     def with_intervals(
@@ -277,6 +281,46 @@ class Fit:
         result has the same `names`, with 0 for the other columns, and reads the same tables.
         """
         return Fit(refitting.refit(self._record, Rows(X, time, status, center, row_arguments)))
+
+    def recalibrate(
+        self,
+        X: Data,
+        time: PerRow | None = None,
+        status: PerRow | None = None,
+        center: PerRowColumns | None = None,
+        *,
+        slope: bool = False,
+        **row_arguments: Unpack[RowArguments],
+    ) -> Fit:
+        """A fit for the centers of other rows, with baselines of their own: `fit.recalibrate(new)`.
+
+        It keeps the coefficients, gives intervals at once, and can be saved. Rows without centers
+        share one baseline, as do those of a pooled fit unless `center` is given. See `at` for the
+        arguments that give the rows.
+
+        Args:
+            slope: Also estimate one factor for all the coefficients. Any offset stays as it is.
+        """
+        rows = Rows(X, time, status, center, row_arguments)
+        return Fit(recalibration.recalibrate(self._record, rows, slope))
+
+    def frailty_test(
+        self,
+        X: Data,
+        time: PerRow | None = None,
+        status: PerRow | None = None,
+        center: PerRowColumns | None = None,
+        *,
+        level: float = 0.95,
+        **row_arguments: Unpack[RowArguments],
+    ) -> pd.Series:
+        """The frailty `variance` with `lower` and `upper`, and `chi2` and `p` for the test of 0.
+
+        Both come from the profile likelihood, so `fit.frailty_test(data)` takes the training data
+        again. See `at` for those arguments.
+        """
+        rows = Rows(X, time, status, center, row_arguments)
+        return intervals.frailty_test(self._record, rows, level)
 
     def diagnose(
         self,

@@ -4,22 +4,33 @@ Let p be the shares of the jumps up to t in Λ(t | x), ℓ their logs, and h = �
 derivative of log Λ by β. Then
 
     var log Λ = pᵀ cov(ℓ) p + 2 pᵀ cov(ℓ, β) h + hᵀ cov(β) h
+
+A new center's interval is for its own incidence, so it adds the variance between centers.
 """
 
+from __future__ import annotations
+
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxpsh.errors import InputError, listing
+from jaxpsh.frailty.variance import profile_test
+from jaxpsh.inference import new_center
+from jaxpsh.inference.baseline import pooled_breslow
+from jaxpsh.inference.risk_sets import FittedRiskSets
 from jaxpsh.inputs import read_times, snap_times
 from jaxpsh.models import MODELS
-from jaxpsh.records import BaselineVariance
+from jaxpsh.records import Baseline, BaselineVariance
 from jaxpsh.results import prediction
-from jaxpsh.results.prediction import Encoded, NewRows, require_baseline, require_incidence
+from jaxpsh.results.prediction import NEW_CENTER, Encoded, NewRows, require_incidence
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables.summaries import critical_value
 from jaxpsh.results.training import Rows, rebuilt
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Interval(NamedTuple):
@@ -35,32 +46,43 @@ def with_intervals(fit: FitRecord, rows: Rows, times: Any) -> FitRecord:
     baseline = require_incidence(fit)
     if times is not None and not len(times := read_times(fit.schema, times)):
         raise InputError("times is empty. Give at least one, or leave it out for all times.")
-    if lost := fit.without_se:
-        raise InputError(
-            f"There are no intervals, because {listing(lost)} has no standard error. Merge "
-            "levels or drop the column, and fit again."
-        )
+    _require_errors(fit)
+    if fit.recalibration is not None:  # which has had them from the start
+        return fit
     with rebuilt(fit, rows, "with_intervals", fit.chosen) as point:
         prepared = None if times is None else snap_times(times, np.unique(baseline.time))
         parts = MODELS[fit.model].errors(point, fit.covariance).of_baseline(baseline, prepared)
+        if (pooled := pooled_breslow(point.problem, point.coef)) is not None:
+            errors = new_center.pooled_variance(point, pooled)
+            fit = replace(fit, pooled_baseline=pooled, pooled_variance=errors)
+        elif fit.schema.centers and fit.frailty is None:
+            sets = FittedRiskSets(point.problem, point.coef)
+            parts = replace(parts, between=new_center.between_centers(point, sets))
     return replace(fit, baseline_variance=parts)
 
 
-def require_variance(fit: FitRecord) -> BaselineVariance:
-    """What `with_intervals` added, or the error that says how to get it."""
+def require_variance(fit: FitRecord, new: bool = False) -> BaselineVariance:
+    """What `with_intervals` added, for a `new` center or not; or the error that says what to do."""
     require_incidence(fit)
-    if fit.baseline_variance is None:
+    if new and len(fit.schema.centers) < new_center.LEAST_CENTERS:
+        raise InputError(
+            "The interval for a new center includes the spread between centers, which takes at "
+            f"least {new_center.LEAST_CENTERS}, and this fit has {len(fit.schema.centers)}. Fit "
+            "with center= on more centers, or leave out new_center=True."
+        )
+    parts = fit.pooled_variance if new and fit.model == "stratified" else fit.baseline_variance
+    if parts is None or (new and parts.between is None and fit.frailty is None):
         raise InputError(
             "Intervals need the training rows once more, and a fit keeps none. First run "
             "fit = fit.with_intervals(data), or with arrays "
             "fit = fit.with_intervals(X, time, status, center)."
         )
-    return fit.baseline_variance
+    return parts
 
 
 def predict_interval(fit: FitRecord, times: Any, given: NewRows, level: float) -> Interval:
     """See `Fit.predict_interval`."""
-    require_variance(fit)
+    require_variance(fit, given.new_center)
     times, rows = read_times(fit.schema, times), prediction.read_rows(fit, given)
     result = interval(fit, rows, times, level)
     prediction.warn_past_follow_up(fit, times, rows.center)
@@ -68,47 +90,64 @@ def predict_interval(fit: FitRecord, times: Any, given: NewRows, level: float) -
 
 
 def interval(fit: FitRecord, rows: Encoded, times: np.ndarray, level: float) -> Interval:
-    """The interval for encoded rows."""
-    quantile, logs = critical_value(fit, level), prediction.log_hazard(fit, rows, times)
-    if np.any(rows.center == prediction.NEW_CENTER):
-        raise InputError(
-            "There is no interval for a new center, since the error in the frailty variance is "
-            "unknown. Drop level=, or fit model='marginal'."
-        )
-    method = _constant_effects if require_variance(fit).pairs is None else _varying_effects
-    strata = rows.center * (fit.model == "stratified")
-    variance = np.full(logs.shape, np.nan)
-    for stratum in np.unique(strata):
-        members = np.flatnonzero(strata == stratum)
-        start, reached = _locate(fit, stratum, times)
-        if (after := reached > 0).any():
-            variance[np.ix_(members, after)] = method(
-                fit, rows.take(members), start, reached[after]
-            )
-    reach = quantile * np.sqrt(np.maximum(variance, 0))
-    estimate, lower, upper = map(prediction.from_log_hazard, (logs, logs - reach, logs + reach))
+    """The interval for encoded rows. A new center's uses t on K − 2 degrees of freedom."""
+    quantile = np.full((len(rows.center), 1), critical_value(fit, level))
+    variance, between = log_hazard_variance(fit, rows, times)
+    if (new := rows.center == NEW_CENTER).any():
+        from scipy.special import stdtrit
+
+        quantile[new] = -stdtrit(len(fit.schema.centers) - 2, (1 - level) / 2)
+    logs = prediction.log_hazard(fit, rows, times)
+    reach = quantile * np.sqrt(np.maximum(variance + between, 0))
+    lower, upper = map(prediction.from_log_hazard, (logs - reach, logs + reach))
     # Before the first event the estimate is 0 with no variance, which is not to know that it is 0.
-    return Interval(estimate, np.where(np.isneginf(logs), 0, lower), upper)
+    lower[np.isneginf(logs)] = 0
+    return Interval(prediction.incidence(fit, rows, times), lower, upper)
 
 
-def _locate(fit: FitRecord, stratum: int, times: np.ndarray) -> tuple[int, np.ndarray]:
-    """A stratum's first jump, and how many of its jumps each time has reached."""
-    baseline, parts = require_baseline(fit), require_variance(fit)
-    start, stop = np.searchsorted(baseline.stratum, [stratum, stratum + 1])
-    reached = prediction.jumps_reached(baseline.time[start:stop], times)
-    if (absent := (reached > 0) & np.isnan(parts.variance[start + reached - 1])).any():
-        raise InputError(
-            f"There is no interval at {listing(times[absent])}: with_intervals() was given the "
-            f"times {listing(() if parts.times is None else parts.times)}. Run it again with "
-            "these times too, or without times=."
-        )
-    return int(start), reached
+def log_hazard_variance(
+    fit: FitRecord, rows: Encoded, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, times) sampling variance of log Λ, and the variance between centers that a new adds.
+
+    The first is NaN before the first event.
+    """
+    varying = fit.coef[rows.columns.shape[1] :].any()
+    variance = np.full((len(rows.center), len(times)), np.nan)
+    between, new = np.zeros(variance.shape), rows.center == NEW_CENTER
+    for stratum, members in prediction.by_stratum(fit, rows.center):
+        parts = require_variance(fit, bool(new[members].any()))
+        baseline, jumps = prediction.jumps_of(fit, stratum)
+        reached = prediction.jumps_reached(baseline.time[jumps], times)
+        last, after = jumps.start + reached - 1, reached > 0
+        if (absent := after & np.isnan(parts.variance[last])).any():
+            raise InputError(
+                f"There is no interval at {listing(times[absent])}: with_intervals() was given "
+                f"the times {listing(() if parts.times is None else parts.times)}. Run it again "
+                "with these times too, or without times=."
+            )
+        if after.any():
+            variance[np.ix_(members, after)] = (_varying_effects if varying else _constant_effects)(
+                fit, baseline, parts, rows.take(members), jumps.start, reached[after]
+            )
+        if parts.between is not None:
+            between[members[new[members]]] = parts.between[last]
+    if fit.frailty is not None:
+        between[new] = fit.frailty.variance
+    return variance, between
 
 
-def _constant_effects(fit: FitRecord, rows: Encoded, start: int, reached: np.ndarray) -> np.ndarray:
+def _constant_effects(
+    fit: FitRecord,
+    baseline: Baseline,
+    parts: BaselineVariance,
+    rows: Encoded,
+    start: int,
+    reached: np.ndarray,
+) -> np.ndarray:
     """(n, times) the variance where all rows share p, so that pᵀ cov(ℓ) p could be stored."""
-    parts, jumps = require_variance(fit), slice(start, start + reached.max())
-    logs = require_baseline(fit).log_jump[jumps]
+    jumps = slice(start, start + reached.max())
+    logs = baseline.log_jump[jumps]
     shares = np.exp(logs - logs.max())
     # Measuring from a risk set's mean keeps a far origin, such as a year's, from cancelling.
     x = rows.columns[:, np.flatnonzero(fit.coef)] - parts.mean[start]
@@ -116,24 +155,31 @@ def _constant_effects(fit: FitRecord, rows: Encoded, start: int, reached: np.nda
     cross, cov = _running_mean(shares, parts.cross[jumps])[reached - 1], fit.covariance
     at_origin = parts.variance[start + reached - 1] + np.sum((mean @ cov - 2 * cross) * mean, 1)
     if parts.center_shift is not None and parts.center_variance is not None:
-        x = x - parts.center_shift[rows.center]
+        known = (rows.center != NEW_CENTER)[:, None]
+        x = x - known * parts.center_shift[rows.center]
         prepared = np.cumsum(~np.isnan(parts.variance))[reached - 1] - 1
-        at_origin = at_origin + parts.center_variance[np.ix_(prepared, rows.center)].T
+        at_origin = at_origin + known * parts.center_variance[np.ix_(prepared, rows.center)].T
     return at_origin + 2 * x @ (cross - mean @ cov).T + np.sum(x @ cov * x, 1)[:, None]
 
 
-def _varying_effects(fit: FitRecord, rows: Encoded, start: int, reached: np.ndarray) -> np.ndarray:
+def _varying_effects(
+    fit: FitRecord,
+    baseline: Baseline,
+    parts: BaselineVariance,
+    rows: Encoded,
+    start: int,
+    reached: np.ndarray,
+) -> np.ndarray:
     """(n, times) the variance where time effects give each row its own p."""
-    baseline, parts, table = require_baseline(fit), require_variance(fit), fit.time_effects
+    table, columns, selected = fit.time_effects, rows.columns, np.flatnonzero(fit.coef)
     assert table is not None
-    assert parts.pairs is not None
-    columns, selected = rows.columns, np.flatnonzero(fit.coef)
     count, d = int(reached.max()), columns.shape[1]
-    jumps = slice(start, start + count)
-    sizes = np.bincount(baseline.stratum, ~np.isnan(parts.variance)).astype(int)
-    size, offset = sizes[baseline.stratum[start]], np.sum(sizes[: baseline.stratum[start]] ** 2)
-    pairs = parts.pairs[offset : offset + size**2].reshape(size, size)[:count, :count]
-    pairs = 2 * np.tril(pairs) - np.diag(np.diagonal(pairs))
+    jumps, earlier = slice(start, start + count), None
+    if parts.pairs is not None:
+        sizes = np.bincount(baseline.stratum, ~np.isnan(parts.variance)).astype(int)
+        size, offset = sizes[baseline.stratum[start]], np.sum(sizes[: baseline.stratum[start]] ** 2)
+        pairs = parts.pairs[offset : offset + size**2].reshape(size, size)
+        earlier = np.tril(pairs[:count, :count], -1)
 
     values = table.at(baseline.time[jumps])
     effect = np.maximum(selected - d, 0)
@@ -145,10 +191,31 @@ def _varying_effects(fit: FitRecord, rows: Encoded, start: int, reached: np.ndar
         x = np.r_[row, row[table.columns]][selected] * multiplier
         h = _running_mean(weight, x - parts.mean[jumps])[reached - 1]
         cross = _running_mean(weight, parts.cross[jumps])[reached - 1]
-        own = (np.cumsum(weight * (pairs @ weight)) / np.cumsum(weight) ** 2)[reached - 1]
+        added = weight * parts.variance[jumps] + (0 if earlier is None else 2 * earlier @ weight)
+        own = (np.cumsum(weight * added) / np.cumsum(weight) ** 2)[reached - 1]
         variance[i] = own + np.sum((h @ fit.covariance + 2 * cross) * h, axis=1)
     return variance
 
 
 def _running_mean(weight: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.cumsum(weight[:, None] * values, axis=0) / np.cumsum(weight)[:, None]
+
+
+def frailty_test(fit: FitRecord, rows: Rows, level: float) -> pd.Series:
+    """See `Fit.frailty_test`."""
+    import pandas as pd
+
+    critical_value(fit, level)  # a wrong level is refused before the work
+    if fit.frailty is None:
+        raise InputError(f"The {fit.model} model has no frailty variance. Fit model='frailty'.")
+    _require_errors(fit)
+    with rebuilt(fit, rows, "frailty_test", fit.chosen) as point:
+        return pd.Series(profile_test(point, level)._asdict(), name="frailty")
+
+
+def _require_errors(fit: FitRecord) -> None:
+    if lost := fit.without_se:
+        raise InputError(
+            f"There are no intervals, because {listing(lost)} has no standard error. Merge "
+            "levels or drop the column, and fit again."
+        )

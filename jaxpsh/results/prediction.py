@@ -18,6 +18,7 @@ from jaxpsh.inputs import (
     read_times,
     snap_times,
 )
+from jaxpsh.inputs.cohorts.new_rows import find_table
 from jaxpsh.numerics import blocks
 from jaxpsh.records import Baseline
 from jaxpsh.results.record import FitRecord
@@ -39,7 +40,7 @@ class Encoded(NamedTuple):
 
     Attributes:
         columns: (n, d) the design.
-        center: (n,) codes, or `NEW_CENTER`; 0 where the model ignores them.
+        center: (n,) codes, or `NEW_CENTER`; otherwise 0 where the model ignores them.
         offset: (n,).
     """
 
@@ -76,6 +77,12 @@ def require_incidence(fit: FitRecord) -> Baseline:
 
 def require_predictable(fit: FitRecord) -> Baseline:
     """As `require_baseline`, if a row's covariates at the start decide its whole hazard."""
+    require_fixed_covariates(fit)
+    return require_baseline(fit)
+
+
+def require_fixed_covariates(fit: FitRecord) -> None:
+    """Refuse a fit in which something that it uses changes during a patient's follow-up."""
     used = {fit.names[j] for j in np.flatnonzero(used_columns(fit))}
     if changing := [name for name in fit.schema.varying or () if name in used]:
         raise InputError(
@@ -88,7 +95,6 @@ def require_predictable(fit: FitRecord) -> Baseline:
             "The offset changes during a patient's follow-up, so its future values are unknown "
             "and the model gives no incidence. Fit with each patient's first offset."
         )
-    return require_baseline(fit)
 
 
 def jumps_reached(event_times: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -135,6 +141,11 @@ def predict_cif(fit: FitRecord, times: Any, given: NewRows) -> np.ndarray:
 
 def read_rows(fit: FitRecord, given: NewRows, used: np.ndarray | None = None) -> Encoded:
     """Encode new rows, which need only what the `used` (by default selected) columns come from."""
+    if given.new_center and fit.recalibration is not None:
+        raise InputError(
+            "A recalibrated fit is for the centers that it was recalibrated to. For a new center, "
+            "call the original fit with new_center=True."
+        )
     if given.new_center and given.center is not None:
         raise InputError("Pass either center= or new_center=True, not both.")
     columns = design(fit.schema, given.X, used_columns(fit) if used is None else used)
@@ -143,14 +154,25 @@ def read_rows(fit: FitRecord, given: NewRows, used: np.ndarray | None = None) ->
 
 
 def _centers(fit: FitRecord, given: NewRows, n: int) -> np.ndarray:
-    if fit.model != "stratified" and fit.frailty is None:
-        return np.zeros(n, int)
     if given.new_center:
         return np.full(n, NEW_CENTER)
+    if fit.model != "stratified" and fit.frailty is None:
+        return np.zeros(n, int)
+    if len(fit.schema.centers) == 1 and given.center is None and not has_centers(fit, given.X):
+        return np.zeros(n, int)
     try:
         return np.broadcast_to(center_codes(fit.schema, given.X, given.center), n)
     except InputError as error:
+        if fit.recalibration is not None:
+            raise
         raise InputError(f"{error} For a new center, pass new_center=True.") from None
+
+
+def has_centers(fit: FitRecord, X: Any) -> bool:
+    """Whether X is a table with the column or columns that gave the fit its centers."""
+    table, names = find_table(fit.schema, X), fit.schema.roles.get("center") or []
+    names = [names] if isinstance(names, str) else names
+    return table is not None and bool(names) and all(name in table for name in names)
 
 
 def _offset(fit: FitRecord, X: Any, given: Any, n: int) -> np.ndarray:

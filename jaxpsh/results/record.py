@@ -8,7 +8,16 @@ import numpy as np
 
 from jaxpsh.arguments import Hazard, Variance
 from jaxpsh.inputs import Schema
-from jaxpsh.records import Baseline, BaselineVariance, Frailty, Path, Recipe, Record, TimeEffects
+from jaxpsh.records import (
+    Baseline,
+    BaselineVariance,
+    Frailty,
+    Path,
+    Recalibration,
+    Recipe,
+    Record,
+    TimeEffects,
+)
 
 NEAR_TIE = 2  # A smaller difference in BIC is by custom no evidence for either model.
 
@@ -40,6 +49,10 @@ class FitRecord(Record):
     cause_specific: bool | None = None  # True for that hazard; else it is the subdistribution's
     ranges: Mapping[str, Any] | None = None  # [low, middle, high] of each numeric variable
     pooled_baseline: Baseline | None = None  # in the stratified model, that of a new center
+    pooled_variance: BaselineVariance | None = None  # its error, after `with_intervals`
+    model_based: bool | None = None  # True under variance="model"
+    understated: tuple[str, ...] | None = None  # columns whose sandwich is far below the model's
+    recalibration: Recalibration | None = None
 
     @property
     def hazard(self) -> Hazard:
@@ -47,7 +60,7 @@ class FitRecord(Record):
 
     @property
     def variance(self) -> Variance:
-        return "corrected" if self.corrected else "sandwich"
+        return "corrected" if self.corrected else "model" if self.model_based else "sandwich"
 
     @property
     def coef(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpsh import inputs
 from jaxpsh.arguments import PerRow
-from jaxpsh.errors import InputError, listing, unknown
+from jaxpsh.errors import InputError, listing, unknown, warn
 from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.interpolation import LAST_BANDWIDTH, refine
 from jaxpsh.estimation.plan import Plan, likelihood_plan
@@ -18,10 +18,12 @@ from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.scaling import COLLINEAR
 from jaxpsh.inference import variance as variances
 from jaxpsh.inference.baseline import breslow
+from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, with_centers_of
 from jaxpsh.inputs.formulas import interactions
 from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, KaplanMeier, censoring_roles
 from jaxpsh.results.assembly import assess, checksums
+from jaxpsh.results.prediction import used_columns
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.settings import own_settings
 
@@ -66,6 +68,7 @@ def at(fit: FitRecord, lambda_: Any, rows: Rows) -> FitRecord:
         best=None if row == best else best,
         frailty=frailty,
         baseline_variance=None,
+        pooled_variance=None,
         **assessment._asdict(),
     )
 
@@ -73,6 +76,11 @@ def at(fit: FitRecord, lambda_: Any, rows: Rows) -> FitRecord:
 @contextmanager
 def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Estimate]:
     """The problem at a `row` of the path, in double precision whatever the fit's was."""
+    if fit.recalibration is not None:
+        raise InputError(
+            f"{method}() needs the rows that the coefficients were estimated from, and a "
+            "recalibrated fit has left them behind. Call it on the original fit."
+        )
     if not fit.path.converged[row]:
         raise InputError(
             f"{method}() needs a fit that converged. Raise Options(max_iterations=...), or fit "
@@ -154,6 +162,29 @@ def read(fit: FitRecord, rows: Rows) -> inputs.Cohort:
                 f"The model keeps no rows. Pass censoring=jaxpsh.{spelling} as in the fit."
             )
     return inputs.reread(fit.schema, rows.X, rows.time, rows.status, rows.center, **others)
+
+
+def read_new(fit: FitRecord, rows: Rows, by_center: bool, purpose: str) -> inputs.Cohort:
+    """Any complete rows with their outcomes, in centers of their own or in none."""
+    roles = {role: source for role, source in fit.schema.roles.items() if role != "center"}
+    schema = replace(fit.schema, centers=(), roles=roles, dropped=1)
+    if by_center:
+        schema = with_centers_of(fit.schema, rows.X, rows.center)
+    if rows.others.get("id") is not None and "entry" in schema.roles:
+        schema = replace(schema, roles={"id": None, **schema.roles})  # only these may be split
+    part, kept = readable_part(schema, find_table(schema, rows.X), used_columns(fit))
+    cohort = read(replace(fit, schema=part), rows)
+    if cohort.patient is None:
+        inputs.warn_if_split(cohort.time, cohort.status, cohort.entry, cohort.center, cohort.X)
+    found = cohort.schema
+    if found.dropped and (found.rows, found.missing) != (fit.schema.rows, fit.schema.missing):
+        warn(
+            f"{found.dropped:,} of the {found.rows:,} rows are left out of {purpose}, for "
+            f"missing values in {listing(name for name, _ in found.missing)}. Fill those in "
+            "to count them."
+        )
+    whole = replace(found, names=schema.names, terms=schema.terms, encoding=schema.encoding)
+    return replace(cohort, schema=whole, X=widen(cohort.X, kept))
 
 
 def _plan(fit: FitRecord) -> Plan:

@@ -104,7 +104,7 @@ class Cohort:
 
 # A censoring curve from fewer rows is too coarse; a sandwich from fewer centers is too small.
 SMALL_CENTER = 10
-FEW_CENTERS = {"sandwich": 20, "corrected": 10}
+FEW_CENTERS = {"sandwich": 20, "corrected": 10, "model": 0}
 
 
 def check_centers(cohort: Cohort, model: str, variance: str = "sandwich") -> None:

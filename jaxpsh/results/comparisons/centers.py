@@ -34,6 +34,7 @@ def applies(fit: FitRecord, scenarios: Scenarios) -> bool:
         or scenarios.columns
         or scenarios.in_offset
         or varies_in_time(fit)
+        or (fit.model_based and fit.frailty is None)
         or "censoring_covariates" in fit.schema.roles
     )
 

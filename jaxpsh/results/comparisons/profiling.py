@@ -12,8 +12,7 @@ import numpy as np
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inference import counts
 from jaxpsh.inference.baseline import Predictor, expected_events
-from jaxpsh.inputs import Cohort, columns_using, read_times, snap_times, warn_if_split
-from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, with_centers_of
+from jaxpsh.inputs import Cohort, columns_using, read_times, snap_times
 from jaxpsh.nonparametric.aalen_johansen import incidence
 from jaxpsh.nonparametric.outcomes import outcomes_of
 from jaxpsh.nonparametric.survival import find_steps, survival
@@ -97,7 +96,7 @@ def profile_centers(
     import pandas as pd
 
     horizon = _read_arguments(fit, horizon, overdispersion, level, fdr)
-    cohort = _read_rows(fit, rows)
+    cohort = training.read_new(fit, rows, True, "the profile")
     present, center = np.unique(np.asarray(cohort.center), return_inverse=True)
     if len(present) < 2:
         raise InputError(
@@ -216,25 +215,6 @@ def _read_arguments(
         reason = f" {error}".replace("'times'", "It") if isinstance(error, InputError) else ""
         raise InputError(f"horizon must be one time, not {horizon!r:.60}.{reason}") from None
     return float(time)
-
-
-def _read_rows(fit: FitRecord, rows: Rows) -> Cohort:
-    schema = with_centers_of(fit.schema, rows.X, rows.center)
-    if rows.others.get("id") is not None and "entry" in schema.roles:
-        schema = replace(schema, roles={"id": None, **schema.roles})  # only these may be split
-    part, kept = readable_part(schema, find_table(schema, rows.X), prediction.used_columns(fit))
-    cohort = training.read(replace(fit, schema=part), rows)
-    if cohort.patient is None:
-        warn_if_split(cohort.time, cohort.status, cohort.entry, cohort.center, cohort.X)
-    found = cohort.schema
-    if found.dropped and (found.rows, found.missing) != (fit.schema.rows, fit.schema.missing):
-        warn(
-            f"{found.dropped:,} of the {found.rows:,} rows are left out of the profile, for "
-            f"missing values in {listing(name for name, _ in found.missing)}. Fill those in "
-            "to count them."
-        )
-    whole = replace(found, names=schema.names, terms=schema.terms, encoding=schema.encoding)
-    return replace(cohort, schema=whole, X=widen(cohort.X, kept))
 
 
 def _warn_of_model(fit: FitRecord, cohort: Cohort, horizon: float) -> None:

@@ -19,7 +19,7 @@ def check_fit(fit: FitRecord) -> None:
     _require(fit.model in MODELS, "the model is unknown")
     _require(fit.model == "pooled" or centers > 0, "the model has no centers")
     _require(fit.names[:columns] == schema.names, "the names are not those of the columns")
-    flagged = {*fit.left_out, *fit.infinite, *(fit.few_events or ())}
+    flagged = {*fit.left_out, *fit.infinite, *(fit.few_events or ()), *(fit.understated or ())}
     _require(flagged <= {*fit.names}, "a flagged column is unknown")
     _require(
         (fit.baseline is None) == (fit.model == "highly_stratified")
@@ -40,7 +40,12 @@ def check_fit(fit: FitRecord) -> None:
     else:
         _check_time_effects(fit.time_effects, fit.baseline, columns, d - columns)
     if fit.baseline_variance is not None:
-        _check_baseline_variance(fit.baseline_variance, fit)
+        _check_baseline_variance(fit.baseline_variance, fit.baseline, fit)
+    if fit.pooled_variance is not None:
+        _check_baseline_variance(fit.pooled_variance, fit.pooled_baseline, fit)
+    if (done := fit.recalibration) is not None:
+        _require((done.slope is None) == (done.slope_se is None), "the slope lacks its error")
+        _require(done.df is None or done.df > 0, "the degrees of freedom are not positive")
 
 
 def check_causes(fits: Sequence[FitRecord]) -> None:
@@ -100,8 +105,9 @@ def _check_baseline(baseline: Baseline, strata: int) -> None:
     _require(within.all(), "the baseline has an event outside follow-up")
 
 
-def _check_baseline_variance(parts: BaselineVariance, fit: FitRecord) -> None:
-    baseline = fit.baseline
+def _check_baseline_variance(
+    parts: BaselineVariance, baseline: Baseline | None, fit: FitRecord
+) -> None:
     if baseline is None:
         raise ValueError("the model cannot have intervals")
     size, known = baseline.time.size, ~np.isnan(parts.variance)
@@ -120,7 +126,11 @@ def _check_baseline_variance(parts: BaselineVariance, fit: FitRecord) -> None:
             _array(terms, "the centers' terms", shape)
             _require(np.isfinite(terms).all(), "a center's term is not finite")
     varying = fit.coef[len(fit.schema.names) :].any()
-    _require(varying == (parts.pairs is not None), "the intervals do not suit the time effects")
+    paired = varying and not fit.model_based and parts is fit.baseline_variance
+    _require(paired == (parts.pairs is not None), "the intervals do not suit the time effects")
+    if parts.between is not None:
+        _array(parts.between, "the variance between centers", (size,))
+        _require(np.all(parts.between >= 0), "a variance is negative")
     if parts.pairs is not None:
         pairs = int(np.sum(np.bincount(baseline.stratum[known]) ** 2))
         _array(parts.pairs, "the jumps' covariance", (pairs,))

@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import listing
-from jaxpsh.inference.notices import few_events_remedy
+from jaxpsh.inference.notices import UNDERSTATED_REMEDY, few_events_remedy
 from jaxpsh.inference.support import LEAST_EVENTS
 from jaxpsh.inputs import FEW_CENTERS
+from jaxpsh.records import Recalibration
 from jaxpsh.results.record import FitRecord, cause_name
 from jaxpsh.results.tables.sheets import Sheet, short
 from jaxpsh.results.tables.summaries import degrees_of_freedom, estimates
@@ -47,7 +48,19 @@ def about_rows(fit: FitRecord) -> list[str]:
     return facts
 
 
+def _recalibrated(fit: FitRecord, done: Recalibration) -> list[str]:
+    centers = f" in {_count(len(fit.schema.centers), 'center')}" * bool(fit.schema.centers)
+    slope = f", times a slope of {done.slope:.3f} (se {done.slope_se:.3f})" if done.slope else ""
+    return [
+        f"Recalibrated to {_count(done.patients, 'patient')}{centers}, with "
+        f"{_count(done.events, 'event')} ({cause_name(fit)})",
+        f"The baseline is theirs. The coefficients are the original fit's{slope}",
+    ]
+
+
 def _facts(fit: FitRecord) -> list[str]:
+    if fit.recalibration is not None:
+        return _recalibrated(fit, fit.recalibration)
     facts = about_rows(fit)
     if fit.penalty:
         tried = len(fit.path.lambdas)
@@ -189,6 +202,13 @@ def _about_intervals(fit: FitRecord) -> list[str]:
             f"! Fewer than {LEAST_EVENTS} events inform this column, so its interval and p-value "
             f"may be far too small. {few_events_remedy(fit.model, fit.variance)}"
         )
+    if fit.understated:
+        notes.append(
+            "With so few events the standard error is likely too small for "
+            f"{listing(map(short, fit.understated))}. {UNDERSTATED_REMEDY}"
+        )
+    if fit.model_based:
+        notes.append("Standard errors come from the inverse information.")
     if fit.corrected:
         df = degrees_of_freedom(fit)
         student = f", and intervals use t with {df:,} degrees of freedom" if df else ""

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 def degrees_of_freedom(fit: FitRecord) -> int | None:
     """Those of Student's t, K − 1, for a corrected variance with centers as units; else None."""
+    if fit.recalibration is not None:
+        return fit.recalibration.df
     clustered = CENTER_ROLES[fit.model].clustered
     return len(fit.schema.centers) - 1 if fit.corrected and clustered else None
 

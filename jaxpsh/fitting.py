@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import cast
 
 from numpy.typing import ArrayLike
@@ -11,6 +14,7 @@ from jaxpsh.arguments import (
     CriterionName,
     Data,
     GroupLabels,
+    Hazard,
     ModelName,
     OnMissing,
     PenaltyName,
@@ -23,25 +27,29 @@ from jaxpsh.arguments import (
     Variance,
 )
 from jaxpsh.criteria import Criterion
-from jaxpsh.errors import unknown
+from jaxpsh.errors import collecting, unknown
 from jaxpsh.estimation.plan import Plan
+from jaxpsh.imputation import selection as imputed
+from jaxpsh.imputation.chains import draw_tables
 from jaxpsh.inference import notices
 from jaxpsh.inference.precompiling import compiling_ahead
-from jaxpsh.inputs import Cohort
+from jaxpsh.inputs import Cohort, Schema
+from jaxpsh.inputs.imputations import TABLES, Imputations, warn_if_incompatible
 from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options
 from jaxpsh.penalties import Penalty
-from jaxpsh.request import FitArguments, read_request
+from jaxpsh.request import FitArguments, read_incomplete, read_request, read_table, read_template
 from jaxpsh.results.assembly import make_record
 from jaxpsh.results.fit import Fit
-from jaxpsh.results.record import FitRecord
+from jaxpsh.results.pooling.records import each_table, of_path, pool
+from jaxpsh.results.record import FitRecord, Pooling
 from jaxpsh.runtime.padding import Shape
 from jaxpsh.runtime.settings import own_settings
 from jaxpsh.selection import select
 
 
 def fit(
-    X: Data,
+    X: Data | Imputations,
     time: PerRow,
     status: PerRow,
     center: PerRowColumns | None = None,
@@ -73,7 +81,8 @@ def fit(
     With a data frame, each argument that has a value per row may be a column's name.
 
     Args:
-        X: Covariates as an (n, d) array, a SciPy sparse matrix, or a pandas or Polars frame.
+        X: Covariates as an (n, d) array, a SciPy sparse matrix, or a pandas or Polars frame. Or
+            `Imputations`, which get one path, one selection and errors by Rubin's rules.
         time: Follow-up, as numbers or durations.
         status: How each row's follow-up ended.
         center: Each row's center. Several columns give a center for each combination.
@@ -107,7 +116,8 @@ def fit(
         variance: "sandwich", as in R's `crr`; "corrected" for few centers and rare columns, which
             is close to refitting without each patient, or each center where centers are the units;
             or "model" for the inverse information, as in R's `coxph`, which suits few events.
-        missing: "raise", or "drop" to leave out incomplete rows and report them.
+        missing: "raise"; "drop" to leave out incomplete rows and report them; or "impute" to fit
+            the tables that `impute` draws by default.
         options: An `Options`, for the solver, the precision and the devices.
 
     Returns:
@@ -140,7 +150,8 @@ def fit(
         options=options,
     )
     with own_settings():
-        return Fit(fit_cohort(*read_request(X, time, status, center, arguments)))
+        data = TrainingData(X, time, status, center, arguments)
+        return Fit(data.fit(*data.read(arguments)))
 
 
 def fit_cohort(
@@ -156,6 +167,64 @@ def fit_cohort(
     notices.about_path(path, selection.chosen)
     point = model.point(problem, path, selection.chosen)
     return make_record(point, path, selection, only_to_predict)
+
+
+def fit_imputed(cohorts: Sequence[Cohort], plan: Plan, only_to_predict: bool = False) -> FitRecord:
+    """The method, on the same patients in several imputed tables."""
+    imputed.check_plan(plan)
+    model, m = MODELS[plan.model], len(cohorts)
+    if plan.penalty is None:
+        return pool(each_table(lambda k: fit_cohort(cohorts[k], plan, None, only_to_predict), m))
+    stack, path = imputed.follow_path(imputed.stacked(cohorts, plan), m)
+    tables = [model.prepare(cohort, plan, None, stack.scaling.left_out) for cohort in cohorts]
+    notices.about_data(tables[0])
+    selection = imputed.select(stack, path, tables)
+    notices.about_path(path, selection.chosen)
+    return of_path(stack, path, selection, tables, only_to_predict)
+
+
+class TrainingData:
+    """The data of a call: one table, or several imputations, which missing="impute" draws here."""
+
+    def __init__(
+        self,
+        X: Data | Imputations,
+        time: PerRow,
+        status: PerRow,
+        center: PerRowColumns | None,
+        given: FitArguments,
+        hazard: Hazard = "subdistribution",
+    ) -> None:
+        self.X, self.roles, self.given = X, (time, status, center), given
+        self.drawn_for: Schema | None = None
+        asks = isinstance(given["missing"], str) and given["missing"] == "impute"
+        if asks and not isinstance(X, Imputations):
+            incomplete, plan = read_incomplete(X, *self.roles, given)
+            if incomplete.variables:
+                imputed.check_plan(plan)
+            self.X = draw_tables(incomplete, replace(plan, hazard=hazard), TABLES, seed=0)
+            self.drawn_for = incomplete.cohort.schema
+
+    def read(self, given: FitArguments) -> tuple[Cohort, Plan]:
+        """The rows under these arguments. Of imputations, those of one table stand for all."""
+        if not isinstance(self.X, Imputations):
+            return read_request(self.X, *self.roles, given)
+        with collecting() if self.drawn_for else nullcontext():  # whose warnings have been given
+            return read_template(self.X, *self.roles, given)
+
+    def fit(self, cohort: Cohort, plan: Plan) -> FitRecord:
+        """The fit to what `read` gave."""
+        if not isinstance(tables := self.X, Imputations):
+            return fit_cohort(cohort, plan)
+        m, filled = len(tables), tables.filled_among(cohort.schema)
+        pooling = Pooling(m, (), tuple(filled.items()), self.drawn_for)
+        if not filled:
+            return replace(fit_cohort(cohort, plan), pooling=pooling)
+        if tables.origin is not None:
+            warn_if_incompatible(tables.origin, cohort.schema, plan.hazard)
+        cohorts = each_table(lambda k: read_table(cohort, tables[k], *self.roles, self.given), m)
+        record = fit_imputed(cohorts, plan)
+        return replace(record, pooling=replace(pooling, tables=record.tables))
 
 
 def with_defaults(given: FitArguments) -> FitArguments:

@@ -1,7 +1,9 @@
 """The arguments of `fit`, read into checked rows and a plan."""
 
+from dataclasses import replace
 from typing import TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpsh import inputs
@@ -26,7 +28,7 @@ from jaxpsh.errors import InputError
 from jaxpsh.estimation.distributed import read_together
 from jaxpsh.estimation.plan import Plan, make_plan
 from jaxpsh.inputs import Cohort, check_aligned
-from jaxpsh.inputs.imputations import Imputations
+from jaxpsh.inputs.imputations import Imputations, check_observed
 from jaxpsh.inputs.incomplete import Incomplete, find_variables, with_placeholders
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options, censoring_roles
 from jaxpsh.penalties import Penalty
@@ -104,6 +106,47 @@ def read_incomplete(
     table = with_placeholders(X, roles)
     cohort, plan = read_request(table.filled, time, status, center, given | {"missing": "raise"})
     return find_variables(cohort, table), plan
+
+
+def read_template(
+    imputed: Imputations,
+    time: PerRow,
+    status: PerRow,
+    center: PerRowColumns | None,
+    given: FitArguments,
+) -> tuple[Cohort, Plan]:
+    """As `read_request`, for the one table whose levels and knots all the imputations share."""
+    table = imputed[0] if imputed.origin is None else imputed.origin.template
+    given = given | {"missing": "raise"} if given["missing"] == "impute" else given
+    try:
+        cohort, plan = read_request(table, time, status, center, given)
+    except InputError as error:
+        fault, advice, _ = str(error).partition("Pass missing='impute'")
+        way_out = "The tables were not completed there. Impute again, with this model's formula."
+        raise InputError(fault + way_out * bool(advice)) from None
+    check_observed(imputed, cohort.schema.roles)
+    return cohort, plan
+
+
+def read_table(
+    like: Cohort,
+    X: Data,
+    time: PerRow,
+    status: PerRow,
+    center: PerRowColumns | None,
+    given: FitArguments,
+) -> Cohort:
+    """The patients of `like`, with the covariates of another of their imputed tables."""
+    names = "weights", "counts", "entry", "id", "offset"
+    others = {name: dict(given)[name] for name in names} | censoring_roles(given["censoring"])
+    own = inputs.reread(like.schema, X, time, status, center, **others)
+    if not np.array_equal(own.index, like.index):
+        raise InputError(
+            "The imputed tables are left with different rows once their incomplete ones are "
+            "dropped. Remove the same rows from all of them."
+        )
+    changing = "X", "offset", "censoring_covariates", "inner"
+    return replace(like, **{name: getattr(own, name) for name in changing})
 
 
 def plan_for(cohort: Cohort, given: FitArguments) -> Plan:

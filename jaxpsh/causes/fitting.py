@@ -14,18 +14,19 @@ from jaxpsh.arguments import Data, PerRow, PerRowColumns, StatusValue
 from jaxpsh.causes.fits import CauseSpecificFits
 from jaxpsh.criteria import CV, read_criterion
 from jaxpsh.errors import InputError, Notice, collecting, listing, unknown, warn
-from jaxpsh.fitting import fit_cohort, with_defaults
+from jaxpsh.fitting import TrainingData, with_defaults
 from jaxpsh.inputs import EVERY_CAUSE, Cohort, Schema, columns_using
+from jaxpsh.inputs.imputations import Imputations
 from jaxpsh.inputs.tables import Label, as_label, text
 from jaxpsh.options import Options
-from jaxpsh.request import BesidesFormula, FitArguments, plan_for, read_request
+from jaxpsh.request import BesidesFormula, FitArguments, plan_for
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.processes import gather
 from jaxpsh.runtime.settings import own_settings
 
 
 def cause_specific(
-    X: Data,
+    X: Data | Imputations,
     time: PerRow,
     status: PerRow,
     center: PerRowColumns | None = None,
@@ -60,6 +61,8 @@ def cause_specific(
             "column a covariate."
         )
     given = with_defaults(cast(FitArguments, arguments) | FitArguments(cause=EVERY_CAUSE))
+    # These name terms, which only some formulas may have. Each cause's plan checks them.
+    later = FitArguments(groups=None, penalty_weights=None, time_effects=None)
 
     def read(formula: str | None) -> Cohort:
         if not isinstance(formula, str | None):
@@ -67,21 +70,29 @@ def cause_specific(
                 "formula must be text, or a dict with the text for each cause such as "
                 f"{{'relapse': 'age + fab', 'death': 'age'}}, not {formula!r:.60}."
             )
-        # These name terms, which only some formulas may have. Each cause's plan checks them.
-        later = FitArguments(groups=None, penalty_weights=None, time_effects=None)
-        return read_request(X, time, status, center, given | later | {"formula": formula})[0]
+        return data.read(given | later | {"formula": formula})[0]
 
     records, notices = [], {}
     with own_settings():
+        # Any missing values are imputed once, for a model with the terms of every cause.
+        whole = FitArguments(formula=_joined(formula), time_effects=given["time_effects"])
+        data = TrainingData(X, time, status, center, given | later | whole, "cause_specific")
         cohorts = _read_each(read, formula)
         _check_same_causes(list(cohorts), given["options"])
         schemas = [cohort.schema for cohort in cohorts.values()]
         for cause, cohort in cohorts.items():
             with collecting() as notices[cause], _naming(cause):
                 own = _less_absent_terms(given, cohort.schema, schemas)
-                records.append(_fit_cause(_for_cause(cohort, cause), own))
+                records.append(_fit_cause(data, _for_cause(cohort, cause), own))
     _warn_once(notices)
     return CauseSpecificFits(tuple(records))
+
+
+def _joined(formula: Any) -> Any:
+    """One formula with the terms of all the causes'."""
+    if not isinstance(formula, Mapping):
+        return formula
+    return " + ".join(f"({str(own or '.').strip().removeprefix('~')})" for own in formula.values())
 
 
 def _read_each(read: Callable[[Any], Cohort], formula: Any) -> dict[Label, Cohort]:
@@ -132,17 +143,17 @@ def _less_absent_terms(given: FitArguments, own: Schema, every: Iterable[Schema]
     )
 
 
-def _fit_cause(cohort: Cohort, given: FitArguments) -> FitRecord:
+def _fit_cause(data: TrainingData, cohort: Cohort, given: FitArguments) -> FitRecord:
     """One cause's fit. A cause that is too rare for cross-validation does not stop the others."""
     schema, events = cohort.schema, dict(cohort.schema.outcomes)
     try:
-        return fit_cohort(cohort, replace(plan_for(cohort, given), hazard="cause_specific"))
+        return data.fit(cohort, replace(plan_for(cohort, given), hazard="cause_specific"))
     except InputError:
         # What fails for the commonest cause too is a fault in the arguments.
         is_rarer = events[schema.cause] < max(events[cause] for cause in schema.causes)
         if not (is_rarer and isinstance(read_criterion(given["criterion"]), CV)):
             raise
-    record = _fit_cause(cohort, given | FitArguments(criterion="bic"))
+    record = _fit_cause(data, cohort, given | FitArguments(criterion="bic"))
     warn(
         f"The events ({events[schema.cause]:,}) are too few, or in too few folds, for "
         "cross-validation, so BIC chose lambda. Merge this cause with another to avoid that."

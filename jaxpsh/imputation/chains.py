@@ -43,7 +43,8 @@ def draw_tables(
             sources[name][:, missing] = cohort.index[chains.donors(name)]
     tables = [copy_rows(table.original, {k: v[i] for k, v in sources.items()}) for i in range(m)]
     filled = {variable.name: variable.missing for variable in incomplete.variables}
-    origin = Origin(table.filled, cohort.schema, outcome_of(cohort.schema, plan.hazard), means)
+    template = copy_rows(table.original, {name: table.sources[name] for name in filled})
+    origin = Origin(template, cohort.schema, outcome_of(cohort.schema, plan.hazard), means)
     return Imputations.drawn(tables, table.original, filled, origin)
 
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxpsh.arguments import Data, Hazard
-from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.inputs.cohorts import Schema
-from jaxpsh.inputs.incomplete import columns_in
+from jaxpsh.errors import InputError, listing, unknown, warn
+from jaxpsh.inputs.cohorts import Schema, columns_using
+from jaxpsh.inputs.formulas import needed_columns
+from jaxpsh.inputs.incomplete import columns_in, encoding_of
 from jaxpsh.inputs.tables import Column, where
 from jaxpsh.plots import imputations as plots
 
@@ -112,6 +113,13 @@ class Imputations:
             bars = levels if column.is_coded or len(levels) <= _MOST_BARS else None
             panels.append(plots.Panel(name, observed, [x[filled] for x in values], means, bars))
         return plots.plot(panels)
+
+    def filled_among(self, schema: Schema) -> dict[str, int]:
+        """How many values were filled in, for each such column that a model reads."""
+        encodings = encoding_of(schema), schema.offset_encoding or {"blocks": []}
+        read = {name for encoding in encodings for name in needed_columns(encoding)}
+        read |= {name for source in schema.roles.values() for name in _names(source)}
+        return {name: int(mask.sum()) for name, mask in self.filled.items() if name in read}
 
     def __len__(self) -> int:
         return len(self._tables)
@@ -251,14 +259,38 @@ def _compare(tables: Sequence[Any], original: Any) -> dict[str, np.ndarray]:
     return {name: mask for name, mask in differs.items() if mask.any()}
 
 
+def warn_if_incompatible(origin: Origin, schema: Schema, hazard: Hazard) -> None:
+    """Values that were drawn without some part of a model pull that part's effect towards zero."""
+    imputed = [j for name in origin.means for j in columns_using(schema, name)]
+    known = {*origin.schema.terms, *needed_columns(encoding_of(origin.schema))}
+    new = [name for name in needed_columns(encoding_of(schema)) if name not in known]
+    lacking = [schema.terms[j] for j in imputed if schema.terms[j] not in known] + new
+    if schema.centers and not origin.schema.centers:
+        lacking.append("center=")
+    if origin.outcome != outcome_of(schema, hazard):
+        warn(
+            f"These tables were imputed for {origin.outcome}, and the model is of "
+            f"{outcome_of(schema, hazard)}, so its effects will be biased. Impute again with "
+            "that cause= or hazard=, or pass the original table with missing='impute'."
+        )
+    elif lacking:
+        warn(
+            f"These tables were imputed without {listing(dict.fromkeys(lacking))}, which the "
+            "model has, so its effects will be biased. Impute again with the model's arguments."
+        )
+
+
 def check_observed(imputed: Imputations, roles: Mapping[str, Any]) -> None:
     """Refuse tables that differ in the outcome, the center or another of a schema's `roles`."""
     for role, source in roles.items():
-        names = [source] if isinstance(source, str) else source or []
-        for name in names:
+        for name in _names(source):
             if name in imputed.filled and role not in ("offset", "censoring_covariates"):
                 raise InputError(
                     f"{name!r} is not the same in all the tables: it was imputed or differs in "
                     f"{where(imputed.filled[name])}. As the {role} it must be observed. Remove "
                     "the rows that lack it, and keep the same patients in the same order."
                 )
+
+
+def _names(source: str | Sequence[str] | None) -> Sequence[str]:
+    return [source] if isinstance(source, str) else source or []

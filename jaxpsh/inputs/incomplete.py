@@ -33,11 +33,15 @@ class Variable(NamedTuple):
 
 
 class Placeholders(NamedTuple):
-    """The `original` table, a `filled` copy that can be read, and what each column lacks."""
+    """The `original` table, and a `filled` copy that can be read.
+
+    Each incomplete column has a mask of what is `missing`, and the `sources` of its filled values.
+    """
 
     original: Any
     filled: Any
     missing: Mapping[str, np.ndarray]
+    sources: Mapping[str, np.ndarray]
 
 
 class Incomplete(NamedTuple):
@@ -82,7 +86,7 @@ def with_placeholders(X: Any, roles: Collection[Any]) -> Placeholders:
         ranks = (np.random.default_rng(0).permutation(absent.sum()) + 0.5) / absent.sum()
         missing[name], sources[name] = absent, np.arange(len(absent))
         sources[name][absent] = observed[(ranks * len(observed)).astype(int)]
-    return Placeholders(X, copy_rows(X, sources), missing)
+    return Placeholders(X, copy_rows(X, sources), missing, sources)
 
 
 def _names(role: Any) -> Iterator[Any]:
@@ -166,7 +170,7 @@ def _check(cohort: Cohort, table: Placeholders, variables: tuple[Variable, ...])
             "it is never imputed. Remove those rows, or make it an ordinary term."
         )
     rows_of_patient = np.bincount(cohort.last_row)[cohort.last_row]
-    for name, _, missing, _ in variables:
+    for name, values, missing, _ in variables:
         missing = missing[cohort.index]
         if cohort.counts is not None and np.any(cohort.counts[missing] != 1):
             raise InputError(
@@ -179,9 +183,21 @@ def _check(cohort: Cohort, table: Placeholders, variables: tuple[Variable, ...])
                 "each row on its own. Impute with a tool for repeated measures, and pass its "
                 "tables as jaxpsh.Imputations."
             )
+        if cohort.center is not None:
+            _warn_if_of_center(name, values[cohort.index][~missing], cohort.center[~missing])
         if missing.mean() > NEARLY_ALL:
             warn(
                 f"{name!r} is missing in {missing.mean():.0%} of the rows, so its imputed values "
                 f"rest on the other {np.count_nonzero(~missing):,} and on the model's assumptions. "
                 "Consider leaving it out."
             )
+
+
+def _warn_if_of_center(name: str, observed: np.ndarray, center: np.ndarray) -> None:
+    one = np.zeros(center.max(initial=0) + 1)
+    one[center] = observed
+    if np.all(observed == one[center]) and len(center) > len(one) + 20 and np.ptp(observed):
+        warn(
+            f"{name!r} has one value in each center, but it is imputed row by row, so a center's "
+            "rows may get different values. If it describes the center, fill it in yourself."
+        )

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpsh.arguments import Censored, Data, OnMissing, PerRow, PerRowColumns, StatusValue
+from jaxpsh.arguments import Censored, Data, PerRow, PerRowColumns, StatusValue
 from jaxpsh.errors import InputError, unknown, warn
 from jaxpsh.inputs import check_memory, snap_times
 from jaxpsh.inputs.outcomes import read_time_points
@@ -42,7 +42,7 @@ def cumulative_incidence(
     counts: PerRow | None = None,
     entry: PerRow | None = None,
     id: PerRow | None = None,
-    missing: OnMissing = "raise",
+    missing: Literal["raise", "drop"] = "raise",
 ) -> Curves:
     """The observed (Aalen-Johansen) cumulative incidence of every cause, and Gray's test.
 

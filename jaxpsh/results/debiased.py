@@ -104,7 +104,7 @@ def table(fit: FitRecord, found: DebiasedTerms, level: float) -> pd.DataFrame:
         chi2[k], df[k] = summaries.wald(fit, found.coef[entries], covariance), len(entries)
     summaries.warn_of_singular(names[np.isnan(chi2) & (df > 0)].tolist())
     term, p = fit.recipe.groups[shown], summaries.wald_p(fit, chi2, df)
-    columns = summaries.tested(fit, found.coef[shown], found.se[shown], level)
+    columns = summaries.tested(fit, found.coef[shown], found.se[shown], level, None)
     columns |= {"term": names[term], "term_p": p[term], "method": np.full(len(term), found.method)}
     frame = summaries.by_name(fit, columns, [fit.names[j] for j in shown], level)
     # The fit knows this only of its selected columns, and the forest plot marks all.

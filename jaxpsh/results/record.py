@@ -23,6 +23,24 @@ NEAR_TIE = 2  # A smaller difference in BIC is by custom no evidence for either 
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Pooling(Record):
+    """What a fit on m imputed tables keeps of them.
+
+    Attributes:
+        tables: The fit in each, at the chosen λ. Empty if the tables do not differ in any column
+            of the model, which makes the fit an ordinary one.
+        imputed: (column, how many of its values were filled in), for the model's columns.
+        drawn_for: After missing="impute", the model that they were drawn for. The same rows then
+            give the same tables again.
+    """
+
+    m: int
+    tables: tuple["FitRecord", ...] = ()
+    imputed: tuple[tuple[str, int], ...] = ()
+    drawn_for: Schema | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class FitRecord(Record):
     """The fields of a saved file. A new one needs the default None, and a check on loading."""
 
@@ -53,6 +71,12 @@ class FitRecord(Record):
     model_based: bool | None = None  # True under variance="model"
     understated: tuple[str, ...] | None = None  # columns whose sandwich is far below the model's
     recalibration: Recalibration | None = None
+    pooling: Pooling | None = None  # for a fit on imputations
+
+    @property
+    def tables(self) -> tuple["FitRecord", ...]:
+        """The fit in each imputed table; none for an ordinary fit."""
+        return () if self.pooling is None else self.pooling.tables
 
     @property
     def hazard(self) -> Hazard:

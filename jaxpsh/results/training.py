@@ -81,6 +81,8 @@ def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Estim
             f"{method}() needs the rows that the coefficients were estimated from, and a "
             "recalibrated fit has left them behind. Call it on the original fit."
         )
+    if fit.tables:
+        raise InputError(f"{method}() is not available for a fit on imputations.")
     if not fit.path.converged[row]:
         raise InputError(
             f"{method}() needs a fit that converged. Raise Options(max_iterations=...), or fit "

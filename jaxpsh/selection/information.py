@@ -12,15 +12,18 @@ from jaxpsh.selection.choice import Selection, best, degrees_of_freedom
 
 
 def by_information(
-    criterion: InformationCriterion, problem: Problem, path: SolvedPath
+    criterion: InformationCriterion,
+    problem: Problem,
+    path: SolvedPath,
+    factor: np.ndarray | int = 1,
 ) -> Selection:
-    """Choose the λ with the least criterion."""
+    """Choose the λ with the least criterion. An (L,) `factor` multiplies the price of each."""
     df = degrees_of_freedom(problem, path, criterion.df)
-    values = -2 * path.log_likelihood + _price(criterion, df, problem)
+    values = -2 * path.log_likelihood + factor * _price(criterion, df, problem)
     chosen = best(values, path.converged)
     at_the_end = path.saturated and chosen == len(df) - 1  # which has a warning of its own
     if problem.scaling.alive.sum() > problem.events and not at_the_end:
-        strict = -2 * path.log_likelihood + _price(EBIC(), df, problem)
+        strict = -2 * path.log_likelihood + factor * _price(EBIC(), df, problem)
         if df[chosen] > 10 + 2 * (fewer := df[best(strict, path.converged)]):
             warn(
                 f"There are more columns than events, so {type(criterion).__name__} admits noise: "

@@ -76,7 +76,7 @@ def read(
         missing: "raise", or "drop" to leave incomplete rows out and count them in the schema.
     """
     if not isinstance(missing, str) or missing not in ("raise", "drop"):
-        raise unknown("value of missing", missing, ("raise", "drop"))
+        raise unknown("value of missing", missing, ("raise", "drop", "impute"))
     if time is None or status is None:
         raise InputError("Both time and status are needed, as arrays or as names of columns.")
     given = {"time": time, "status": status, "center": center, "weights": weights, "counts": counts}

@@ -8,7 +8,7 @@ from jaxpsh.inputs import check_schema
 from jaxpsh.inputs.formulas.arithmetic import is_real
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, BaselineVariance, Frailty, TimeEffects
-from jaxpsh.results.record import FitRecord
+from jaxpsh.results.record import FitRecord, Pooling
 
 
 def check_fit(fit: FitRecord) -> None:
@@ -46,6 +46,20 @@ def check_fit(fit: FitRecord) -> None:
     if (done := fit.recalibration) is not None:
         _require((done.slope is None) == (done.slope_se is None), "the slope lacks its error")
         _require(done.df is None or done.df > 0, "the degrees of freedom are not positive")
+    if fit.pooling is not None:
+        _check_pooling(fit.pooling, fit)
+
+
+def _check_pooling(pooling: Pooling, fit: FitRecord) -> None:
+    counted = 2 <= pooling.m <= 10**4 and len(pooling.tables) in (0, pooling.m)
+    _require(counted, "the number of imputations is wrong")
+    if pooling.drawn_for is not None:
+        check_schema(pooling.drawn_for)
+    for table in pooling.tables:
+        _require(table.pooling is None, "an imputation has imputations of its own")
+        check_fit(table)
+        same = (table.model, table.schema, table.selected) == (fit.model, fit.schema, fit.selected)
+        _require(same and table.names == fit.names, "an imputation is of another model")
 
 
 def check_causes(fits: Sequence[FitRecord]) -> None:

@@ -19,7 +19,8 @@ MOST_ROWS = 50
 
 def sheet(fit: FitRecord) -> Sheet:
     """The printed result."""
-    return Sheet(_title(fit), _facts(fit), HEADINGS, _rows(fit), _notes(fit))
+    headings = HEADINGS + ["fmi"] * bool(fit.tables)
+    return Sheet(_title(fit), _facts(fit), headings, _rows(fit), _notes(fit))
 
 
 def _title(fit: FitRecord) -> str:
@@ -41,6 +42,9 @@ def about_rows(fit: FitRecord) -> list[str]:
     if schema.dropped:
         where = _few([f"{name}: {count:,}" for name, count in schema.missing])
         size += f"; {_count(schema.dropped, 'row')} dropped for missing values ({where})"
+    if fit.pooling is not None and fit.tables:
+        where = _few([f"{name}: {count:,}" for name, count in fit.pooling.imputed])
+        size += f"; {fit.pooling.m:,} imputations of the missing values ({where})"
     facts = [size, _outcomes(fit)]
     if fit.whole is not None:
         whole = map(_count, fit.whole, ("row", "center", "event"))
@@ -98,16 +102,16 @@ def _rows(fit: FitRecord) -> list[list[str]]:
     parts = _parts(fit)
     references = _references(parts, shown)
     for j in shown:
-        rows += [
-            [name, "", "", "reference", "", ""] for name in references if references[name] == j
-        ]
-        coef, se, ratio, lower, upper, _, p = (column[j] for column in table.values())
+        coef, se, ratio, lower, upper, _, p, *fmi = (column[j] for column in table.values())
+        extra = ["-" if np.isnan(share) else f"{share:.2f}" for share in fmi if fit.tables]
+        blank = ["", "", "reference", "", ""] + [""] * len(extra)
+        rows += [[name, *blank] for name in references if references[name] == j]
         ratio, lower, upper = _ratio_figures(coef, se, ratio, lower, upper)
         interval = "-" if np.isnan(p) else f"{lower} to {upper}"
         if any(part.is_curve for part in parts[j]):
             ratio = interval = "-"
         name = fit.names[j] + " !" * (fit.names[j] in (fit.few_events or ()))
-        rows.append([name, _number(coef), _number(se), ratio, interval, p_text(p)])
+        rows.append([name, _number(coef), _number(se), ratio, interval, p_text(p), *extra])
     return rows
 
 
@@ -209,9 +213,13 @@ def _about_intervals(fit: FitRecord) -> list[str]:
         )
     if fit.model_based:
         notes.append("Standard errors come from the inverse information.")
+    if fit.tables:
+        notes.append("Errors follow Rubin's rules; fmi is the fraction of missing information.")
     if fit.corrected:
         df = degrees_of_freedom(fit)
-        student = f", and intervals use t with {df:,} degrees of freedom" if df else ""
+        student = (
+            f", and intervals use t with {df:,} degrees of freedom" if df and not fit.tables else ""
+        )
         notes.append(f"Standard errors are corrected for small samples{student}.")
     if CENTER_ROLES[fit.model].clustered and centers < FEW_CENTERS[fit.variance]:
         remedy = "model='stratified'" if fit.corrected else "variance='corrected'"

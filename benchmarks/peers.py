@@ -66,6 +66,16 @@ def fastcmprsk(problem):
     return _in_r("fastcmprsk", call, problem)
 
 
+def fastcmprsk_without(problem, held_out):
+    """One path for each array in `held_out`, fitted to all but those rows."""
+    lists = ",\n".join(f"c({', '.join(map(str, rows + 1))})" for rows in held_out)
+    call = f"""sapply(list({lists}), function(held) {{
+      t <- time[-held]; s <- status[-held]; Z <- X[-held, ]
+      fastCrrp(Crisk(t, s) ~ Z, penalty = 'LASSO', lambda = lambdas)$coef
+    }})"""
+    return _in_r("fastcmprsk", call, problem)
+
+
 def crrsc(problem):
     """One unpenalized stratified fit."""
     return _in_r("crrSC", "crrs(time, status, X, strata = center, ctype = 1)$coef", problem)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxpsh.arguments import Data, PerRow, PerRowColumns
 from jaxpsh.batch import FitBatch
+from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError, Notice, collecting, listing, warn
 from jaxpsh.estimation.plan import Plan
 from jaxpsh.fitting import with_defaults
@@ -84,8 +85,8 @@ def validate(
         with collecting() as known:
             batch = _batch(cohort, plan, drawn)
             trainer = Trainer(batch, arguments, times)
-            tests = map(drawn.held_out, range(drawn.count if "d_index" in measures else 0))
-            room = int(max(map(np.count_nonzero, tests), default=0))
+            # A fifth of the centers may have any number of rows.
+            room = len(cohort.time) if CENTER_ROLES[plan.model].clustered else 0
             judge = Judge(cohort, batch.plan, measures, horizons, room)
             apparent = _apparent(trainer, judge) if scheme == "bootstrap" else None
         for notice in dict.fromkeys(known):

@@ -1,7 +1,8 @@
 """Penalties p(s; λ) on the size s = ‖b‖ of a coefficient, or of a group of them.
 
-A penalty of your own is a subclass with a `value`. Annotated attributes become its arguments
-and its pytree leaves, so a fit can be differentiated with respect to them:
+A penalty of your own is a subclass with a `value`. Annotated attributes become its arguments. A fit
+can be differentiated with respect to those that are floats or arrays. Whole numbers, words and
+functions are settings, which may steer Python's own loops and branches.
 
 >>> class Log(Penalty):
 ...     knee: float = 0.1
@@ -12,12 +13,16 @@ and its pytree leaves, so a fit can be differentiated with respect to them:
 1.0
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import Field, dataclass, fields
+from enum import Enum
+from numbers import Integral
 from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 
 from jaxpsh.errors import InputError
@@ -44,14 +49,25 @@ class Penalty:
             for name in {"convex", "_entry_slope"} - vars(cls).keys():
                 setattr(cls, name, vars(Penalty)[name])
         record: Any = dataclass(frozen=True)(cls)
-        leaves = [field.name for field in fields(record)]
+        own = {field.name: field for field in fields(record)}
+
+        def flatten(self: Penalty) -> Any:
+            fixed = vars(self).get("_settings")
+            if fixed is None:
+                fixed = tuple(name for name in own if _is_setting(own[name], getattr(self, name)))
+            leaves = [(GetAttrKey(name), getattr(self, name)) for name in own if name not in fixed]
+            return leaves, tuple((name, getattr(self, name)) for name in fixed)
+
+        def unflatten(settings: Any, leaves: Any) -> Penalty:
+            names = [name for name in own if name not in dict(settings)]
+            penalty = cls(**dict(settings), **dict(zip(names, leaves, strict=True)))
+            # JAX puts placeholders in the leaves, so which fields are settings is remembered.
+            vars(penalty)["_settings"] = tuple(dict(settings))
+            return penalty
+
         # Not `register_dataclass`: from JAX 0.10 on, `jit` now and then takes two such classes with
         # as many fields for the same, and would run MCP's program for SCAD.
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda self: ([(jax.tree_util.GetAttrKey(x), getattr(self, x)) for x in leaves], ()),
-            lambda _, values: cls(**dict(zip(leaves, values, strict=True))),
-        )
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
     def value(self, size: Array, lam: Array) -> Array:
         """p(s; λ), for scalars."""
@@ -60,7 +76,9 @@ class Penalty:
     def slope(self, size: ArrayLike, lam: ArrayLike) -> Array:
         """p′(s; λ) by autodiff, elementwise."""
         size, lam = jnp.broadcast_arrays(size + _TINY, lam + _TINY)
-        return jax.vmap(jax.grad(self.value))(size.ravel(), lam.ravel()).reshape(size.shape)
+        flat = size.ravel()
+        slopes = jax.jvp(lambda s: jax.vmap(self.value)(s, lam.ravel()), [flat], [jnp.ones_like(flat)])
+        return slopes[1].reshape(size.shape)
 
     def _fault(self) -> str | None:
         """What is wrong with the arguments. Construction cannot ask, as they may be tracers."""
@@ -71,105 +89,21 @@ class Penalty:
         return None
 
 
-class Lasso(Penalty):
-    """p = λs (Tibshirani 1996)."""
+def _is_setting(field: Field[Any], value: Any) -> bool:
+    """Whether an argument is fixed when the penalty is compiled. `gamma: float = 3` is not."""
 
-    convex = True
+    def fixed(value: Any) -> bool:
+        if isinstance(value, tuple):
+            return all(map(fixed, value))
+        return isinstance(value, Integral | np.bool_ | str | Enum) or callable(value)
 
-    def value(self, size: Array, lam: Array) -> Array:
-        return lam * size
-
-    def _pieces(self) -> "Pieces":
-        return Pieces(linear=1)
-
-    def _entry_slope(self) -> float:
-        return 1.0
-
-
-class AdaptiveLasso(Lasso):
-    """p = λs / ŝ, with ŝ the size of the unpenalized estimate (Zou 2006).
-
-    `jaxpsh.fit` finds ŝ. In `jaxpsh.core`, use `Lasso` with `penalty_weights` of 1 / ŝ.
-    """
-
-
-class ElasticNet(Penalty):
-    """p = λ(αs + (1 − α)s²/2) with α = `l1_ratio` (Zou and Hastie 2005)."""
-
-    convex = True
-    l1_ratio: float = 0.5
-
-    def value(self, size: Array, lam: Array) -> Array:
-        return lam * (self.l1_ratio * size + (1 - self.l1_ratio) * size**2 / 2)
-
-    def _pieces(self) -> "Pieces":
-        return Pieces(linear=self.l1_ratio, ridge=1 - self.l1_ratio)
-
-    def _fault(self) -> str | None:
-        return None if 0 <= self.l1_ratio <= 1 else "l1_ratio must lie between 0 and 1"
-
-    def _entry_slope(self) -> float:
-        return float(self.l1_ratio)
-
-
-class Ridge(Penalty):
-    """p = λs²/2. It shrinks and never selects."""
-
-    convex = True
-
-    def value(self, size: Array, lam: Array) -> Array:
-        return lam * size**2 / 2
-
-    def _pieces(self) -> "Pieces":
-        return Pieces(ridge=1)
-
-    def _entry_slope(self) -> float:
-        return 0.0
-
-
-class SCAD(Penalty):
-    """p′ = λ up to s = λ, then (aλ − s)₊ / (a − 1) (Fan and Li 2001)."""
-
-    a: float = 3.7
-
-    def value(self, size: Array, lam: Array) -> Array:
-        capped = jnp.where(size < self.a * lam, size, self.a * lam)
-        bend = jnp.where(capped > lam, capped - lam, 0)
-        return lam * capped - bend**2 / (2 * (self.a - 1))
-
-    def _pieces(self) -> "Pieces":
-        return Pieces(linear=1, knee=1, concavity=1 / (self.a - 1))
-
-    def _fault(self) -> str | None:
-        return None if 2 < self.a < float("inf") else "a must be a finite number above 2"
-
-    def _entry_slope(self) -> float:
-        return 1.0
-
-
-class MCP(Penalty):
-    """p′ = (λ − s/γ)₊ (Zhang 2010)."""
-
-    gamma: float = 2.7
-
-    def value(self, size: Array, lam: Array) -> Array:
-        capped = jnp.where(size < self.gamma * lam, size, self.gamma * lam)
-        return lam * capped - capped**2 / (2 * self.gamma)
-
-    def _pieces(self) -> "Pieces":
-        return Pieces(linear=1, concavity=1 / self.gamma)
-
-    def _fault(self) -> str | None:
-        return None if 1 < self.gamma < float("inf") else "gamma must be a finite number above 1"
-
-    def _entry_slope(self) -> float:
-        return 1.0
+    return field.metadata.get("static", field.type not in (float, "float") and fixed(value))
 
 
 class Pieces(Penalty):
     """p′ = (linear λ − concavity (s − knee λ)₊)₊ + ridge λs.
 
-    Every penalty above is one of these, so that one compiled program serves them all.
+    Every built-in penalty is these four numbers, so one compiled program serves them all.
     """
 
     linear: float = 0
@@ -183,23 +117,86 @@ class Pieces(Penalty):
 
     def value(self, size: Array, lam: Array) -> Array:
         flat_from = (self.knee + self.linear / jnp.where(self.convex, 1, self.concavity)) * lam
-        capped = jnp.where(self.convex, size, jnp.minimum(size, flat_from))
-        bend = jnp.maximum(capped - self.knee * lam, 0)
+        capped = jnp.where(self.convex | (size < flat_from), size, flat_from)
+        bend = jnp.where(capped > self.knee * lam, capped - self.knee * lam, 0)
         convex_part = lam * (self.linear * capped + self.ridge * size**2 / 2)
         return convex_part - self.concavity * bend**2 / 2
-
-    def slope(self, size: Any, lam: Any) -> Array:
-        fall = self.concavity * jnp.maximum(size - self.knee * lam, 0)
-        return jnp.maximum(self.linear * lam - fall, 0) + self.ridge * lam * size
 
     def _entry_slope(self) -> float:
         return float(self.linear)
 
 
-class ConvexPieces(Pieces):
-    """`Pieces` without concavity, for a program that is leaner if it can rely on that."""
+class _BuiltIn(Penalty):
+    def value(self, size: Array, lam: Array) -> Array:
+        return self._pieces().value(size, lam)
+
+    def _pieces(self) -> Pieces:
+        raise NotImplementedError
+
+    def _entry_slope(self) -> float:
+        return float(self._pieces().linear)
+
+
+class Lasso(_BuiltIn):
+    """p = λs (Tibshirani 1996)."""
 
     convex = True
+
+    def _pieces(self) -> Pieces:
+        return Pieces(linear=1)
+
+
+class AdaptiveLasso(Lasso):
+    """p = λs / ŝ, with ŝ the size of the unpenalized estimate (Zou 2006).
+
+    `jaxpsh.fit` finds ŝ. In `jaxpsh.core`, use `Lasso` with `penalty_weights` of 1 / ŝ.
+    """
+
+
+class ElasticNet(_BuiltIn):
+    """p = λ(αs + (1 − α)s²/2) with α = `l1_ratio` (Zou and Hastie 2005)."""
+
+    convex = True
+    l1_ratio: float = 0.5
+
+    def _pieces(self) -> Pieces:
+        return Pieces(linear=self.l1_ratio, ridge=1 - self.l1_ratio)
+
+    def _fault(self) -> str | None:
+        return None if 0 <= self.l1_ratio <= 1 else "l1_ratio must lie between 0 and 1"
+
+
+class Ridge(_BuiltIn):
+    """p = λs²/2. It shrinks and never selects."""
+
+    convex = True
+
+    def _pieces(self) -> Pieces:
+        return Pieces(ridge=1)
+
+
+class SCAD(_BuiltIn):
+    """p′ = λ up to s = λ, then (aλ − s)₊ / (a − 1) (Fan and Li 2001)."""
+
+    a: float = 3.7
+
+    def _pieces(self) -> Pieces:
+        return Pieces(linear=1, knee=1, concavity=1 / (self.a - 1))
+
+    def _fault(self) -> str | None:
+        return None if 2 < self.a < float("inf") else "a must be a finite number above 2"
+
+
+class MCP(_BuiltIn):
+    """p′ = (λ − s/γ)₊ (Zhang 2010)."""
+
+    gamma: float = 2.7
+
+    def _pieces(self) -> Pieces:
+        return Pieces(linear=1, concavity=1 / self.gamma)
+
+    def _fault(self) -> str | None:
+        return None if 1 < self.gamma < float("inf") else "gamma must be a finite number above 1"
 
 
 # The methods behind these are private only to keep them out of the public interface.

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 Tree = TypeVar("Tree")
 
@@ -68,7 +69,44 @@ written_out.defjvps(lambda tangent, *_: tangent)
 
 def working_dtype(*values: Any) -> jnp.dtype:
     """The dtype of `values` as floats, but at least float32: half precision cannot hold a sum."""
-    return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+
+
+def in_turn_on_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`function`, but on a CPU `vmap` makes it a loop over the batch.
+
+    A batched LAPACK call waits for XLA's own threads, so two at once can deadlock. And a batched
+    loop makes every member take as many steps as the slowest.
+    """
+    return partial(lax.platform_dependent, cpu=sequential_vmap(function), default=function)
+
+
+def solve(matrix: Array, vector: Array, positive: bool = False) -> Array:
+    """Solve a symmetric system, by Cholesky's factor if it is `positive` definite."""
+
+    @in_turn_on_cpu
+    def factor_and_solve(matrix: Array, vector: Array) -> Array:
+        if not positive:
+            return jnp.linalg.solve(matrix, vector)
+        lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((lower, True), vector)
+
+    # This differentiates the equation and not the loop, which has no reverse mode.
+    with jax.default_matmul_precision("highest"):
+        return lax.custom_linear_solve(
+            partial(dot, matrix),
+            vector,
+            lambda _, right: factor_and_solve(lax.stop_gradient(matrix), right),
+            symmetric=True,
+        )
+
+
+def check_shape(array: Any, *shape: int | None) -> None:
+    """Raise unless `array` has the `shape`, in which None stands for any length."""
+    import chex  # which takes a tenth of a second, and a fit from kept programs never needs
+
+    chex.assert_shape(array, shape)
 
 
 def choose(condition: Array, yes: Tree, no: Tree) -> Tree:
@@ -91,6 +129,11 @@ def block_columns(cells: int) -> int:
     return 1 << (most.bit_length() - 1)  # powers of two fill vectors
 
 
+def block_size(columns: int, cells: int) -> int:
+    """The width of `map_blocks`' blocks, which are all alike."""
+    return -(-columns // -(-columns // block_columns(cells)))
+
+
 def map_blocks(
     function: Callable[[Array], Array], X: Array, cells: int, count: Any = None
 ) -> Array:
@@ -100,11 +143,9 @@ def map_blocks(
     the block on the first axis, XLA would make X the right side of a product with it, and its CPU
     library copies a right side whole, for every block.
     """
-    d = len(X)
-    blocks = -(-d // block_columns(cells))
-    if blocks == 1:
+    d, size = len(X), block_size(len(X), cells)
+    if size == d:
         return function(jnp.moveaxis(X, 0, -1))
-    size = -(-d // blocks)
 
     def of_block(block: Any) -> Array:
         return function(jnp.moveaxis(lax.dynamic_slice_in_dim(X, block * size, size), 0, -1))

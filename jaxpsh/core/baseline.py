@@ -6,15 +6,14 @@ the events. The denominator is the likelihood's own.
 
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxpsh.core.arrays import working_dtype
+from jaxpsh.core.arrays import check_shape, working_dtype
 from jaxpsh.core.design import Design
-from jaxpsh.core.likelihood import in_dtype, log_denominators
+from jaxpsh.core.likelihood import in_dtype, log_denominators, row_values
 from jaxpsh.core.risk_set import Layout, RiskSets
 from jaxpsh.core.sandwich import Influence, Units
 
@@ -96,15 +95,16 @@ def cumulative_incidence(
         )
     if sets.stratum is not None and center is None:
         raise ValueError("Each center of these risk sets has its own baseline. Pass center=.")
-    eta, new_eta, times = jnp.asarray(eta), jnp.asarray(new_eta), jnp.atleast_1d(times)
-    chex.assert_equal_shape([eta, sets.weight])
-    chex.assert_rank([new_eta, times], 1)
+    eta, new_eta, times = row_values(eta, sets), jnp.asarray(new_eta), jnp.atleast_1d(times)
+    check_shape(eta, len(sets.weight))
+    check_shape(new_eta, None)
+    check_shape(times, None)
     dtype = working_dtype(eta)
 
     stratum, own = jnp.zeros(len(eta), int), jnp.zeros(len(new_eta), int)
     if sets.stratum is not None:
         stratum, own = sets.stratum, jnp.asarray(center)
-        chex.assert_equal_shape([own, new_eta])
+        check_shape(own, len(new_eta))
     strata, row = 1 if sets.stratum is None else len(eta), sets.events.row
     reached = sets.time[row, None].astype(float) <= times[None].astype(float)
     logs = log_jumps(eta.astype(dtype), in_dtype(sets, dtype))

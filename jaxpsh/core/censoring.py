@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.fast.subset import Subset
 from jaxpsh.core.running_sums import running_sum
 from jaxpsh.core.timeline import Timeline, tally
 
@@ -60,7 +59,7 @@ class Censoring:
     entries: Timeline | None = None
     group: Array | None = None
     cox: CoxCensoring | None = None
-    competing_rows: Subset | None = None
+    competing_rows: Array | None = None
     is_last: Array | None = None
     curves: int = field(default=1, metadata={"static": True})
 

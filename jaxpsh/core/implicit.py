@@ -6,38 +6,46 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core.arrays import ratio
+from jaxpsh.core.arrays import dot, ratio, solve
 from jaxpsh.core.design import Objective
 from jaxpsh.core.penalty import NEGLIGIBLE, GroupPenalty
 
 
 @jax.custom_jvp
-def stationary_point(coef: Array, objective: Objective, cost: GroupPenalty) -> Array:
-    """`coef` itself, which must be stationary, moving with `objective` and `cost` to stay so."""
-    return coef
+def stationary_point(
+    coef: Array, value: Array, objective: Objective, penalty: GroupPenalty
+) -> tuple[Array, Array]:
+    """A solution and its log-likelihood as they are, but moving with `objective` and `penalty`.
+
+    On the active set the gradient g of the penalized likelihood stays zero. So the solution moves
+    by (I + p″)⁻¹ times the change that the arguments make in g.
+    """
+    return coef, value
 
 
 @stationary_point.defjvp
-def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tangent(primals: Any, tangents: Any) -> Any:
     # Taking the point from the function itself makes higher derivatives right too.
-    coef, (objective, cost) = stationary_point(*primals), primals[1:]
-    size = cost.groups.norm(coef)
-    information = objective.derivatives(coef).information / objective.rows
-    matrix = information + jax.jacfwd(_penalty_gradient)(coef, cost)
-    active = ((size > 0) | (cost.slope(size) < NEGLIGIBLE)) & (jnp.diagonal(matrix) != 0)
-    matrix = jnp.where(jnp.outer(active, active), matrix, jnp.eye(len(coef), dtype=coef.dtype))
+    (coef, value), (objective, penalty) = stationary_point(*primals), primals[2:]
+    size = penalty.groups.norm(coef)
+    information = objective.information(coef) / objective.rows
+    matrix = information + jax.jacfwd(_penalty_gradient)(coef, penalty)
+    active = ((size > 0) | (penalty.slope(size) < NEGLIGIBLE)) & (jnp.diagonal(matrix) != 0)
+    matrix = jnp.where(active[:, None] & active[None], matrix, jnp.eye(len(coef), dtype=coef.dtype))
 
-    def gradient(objective: Objective, cost: GroupPenalty) -> Array:
-        score = jax.grad(objective.log_likelihood)(coef) / objective.rows
-        return score - _penalty_gradient(coef, cost)
+    def at_coef(objective: Objective, penalty: GroupPenalty) -> Any:
+        (value,), (score,) = objective.evaluate(coef[None])
+        return (value, score / objective.rows - _penalty_gradient(coef, penalty)), score
 
-    push = jax.jvp(gradient, primals[1:], tangents[1:])[1]
-    with jax.default_matmul_precision("highest"):
-        return coef, jnp.linalg.solve(matrix, jnp.where(active, push, 0))
+    _, (value_change, gradient_change), score = jax.jvp(
+        at_coef, primals[2:], tangents[2:], has_aux=True
+    )
+    coef_change = solve(matrix, jnp.where(active, gradient_change, 0))
+    return (coef, value), (coef_change, value_change + dot(score, coef_change))
 
 
-def _penalty_gradient(coef: Array, cost: GroupPenalty) -> Array:
-    size = cost.groups.norm(coef)
+def _penalty_gradient(coef: Array, penalty: GroupPenalty) -> Array:
+    size = penalty.groups.norm(coef)
     # The derivatives of b / |b| cancel only to rounding, which a tiny b would magnify.
-    direction = jnp.where(cost.groups.size == 1, jnp.sign(coef), ratio(coef, size))
-    return jnp.where(size > 0, direction * cost.slope(size), coef * cost.bend(size))
+    direction = jnp.where(penalty.groups.size == 1, jnp.sign(coef), ratio(coef, size))
+    return jnp.where(size > 0, direction * penalty.slope(size), coef * penalty.curvature(size))

@@ -1,62 +1,75 @@
 """The local quadratic approximation (LQA) of Fan and Li, on an active set.
 
 The paper's step is b ← b + (I + nA)⁻¹(U − nAb), with A = diag(p′(‖b_g‖) / ‖b_g‖). It is always
-safe, but it cannot leave zero, never reaches it, and crawls near it, where A is far larger than
-the penalty's true curvature. So groups enter by the test of stationarity and leave when a step
-carries them through zero, and two turns in three solve the same system without A's part along
-b_g, which is Newton's step.
+safe. But it cannot leave zero, never reaches it, and crawls near it, where A is far larger than
+the penalty's true curvature. So groups enter by the test of stationarity, and leave when a step
+carries them through zero. And two turns in three leave out A's part along b_g, which makes the
+step Newton's.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax import Array
 
-from jaxpsh.core.arrays import dot, ratio
-from jaxpsh.core.penalty import NEGLIGIBLE
-from jaxpsh.core.quadratic import Bound
+from jaxpsh.core.arrays import ratio, solve
+from jaxpsh.core.penalty import NEGLIGIBLE, Groups
+from jaxpsh.core.quadratic import Information, Subproblem
 
 
-def improve(bound: Bound, turn: Array) -> Array:
+class System(NamedTuple):
+    """I + A on the `active` columns, less r_g r_gᵀ for each group's part of the (d,) `radial`."""
+
+    information: Information
+    diagonal: Array
+    radial: Array
+    groups: Groups
+    active: Array
+
+
+def step(system: System, gradient: Array) -> Array:
+    """(I + A)⁻¹(U − Ab), where `gradient` is the last factor. Other columns do not move."""
+    information, diagonal, radial, groups, active = system
+    penalty = jnp.diag(diagonal) - jnp.where(groups.together(), jnp.outer(radial, radial), 0)
+    eye = jnp.eye(len(gradient), dtype=gradient.dtype)
+    matrix = jnp.where(active[:, None] & active[None], information.dense() + penalty, eye)
+    return solve(matrix, jnp.where(active, gradient, 0), positive=True)
+
+
+def improve(
+    problem: Subproblem, turn: Array, step: Callable[[System, Array], Array] = step
+) -> Array:
     """Take one step on the groups that are non-zero or violate stationarity."""
-    coef, score, information, slope, ridge, groups = bound
-    eps = float(jnp.finfo(coef.dtype).eps)
-    score = score - ridge * coef
-    size, pull = groups.norm(coef), groups.norm(score)
-    curvature = jnp.diagonal(information) + ridge
+    coef, score, information, slope, groups = problem
+    jitter = 100 * float(jnp.finfo(coef.dtype).eps)  # lets collinear columns through
+    size, score_size, curvature = groups.norm(coef), groups.norm(score), information.diagonal()
     penalized = slope > NEGLIGIBLE
-    active = ((size > 0) | (pull > slope) | ~penalized) & (curvature > 0)
+    active = ((size > 0) | (score_size > slope) | ~penalized) & (curvature > 0)
     # A group that enters is approximated where it would settle if it moved alone.
-    direction = jnp.where(size > 0, ratio(coef, size), ratio(score, pull))
-    radius = jnp.where(size > 0, size, ratio(pull - slope, groups.sum(curvature)))
-    diagonal = jnp.where(penalized, ratio(slope, radius), 0)
-    gradient = jnp.where(active, score - slope * direction, 0)
+    direction = jnp.where(size > 0, ratio(coef, size), ratio(score, score_size))
+    radius = jnp.where(size > 0, size, ratio(score_size - slope, groups.sum(curvature)))
+    diagonal = jnp.where(penalized & active, ratio(slope, radius), 0)
+    radial = jnp.where(turn % 3 == 2, 0, jnp.sqrt((1 - jitter) * diagonal) * direction)
+    system = System(information, diagonal + jitter * curvature, radial, groups, active)
+    full = step(system, score - slope * direction)
 
-    # The jitter lets collinear columns through; it changes the step and not the answer.
-    radial, eye = jnp.where(turn % 3 == 2, 1, 100 * eps), jnp.eye(len(coef), dtype=coef.dtype)
-    matrix = information + eye * (ridge + 100 * eps * curvature + radial * diagonal)[None]
-    if groups.width > 1:
-        same = groups.first[:, None] == groups.first[None]
-        matrix += (1 - radial) * diagonal[:, None] * (eye - same * jnp.outer(direction, direction))
-    matrix = jnp.where(jnp.outer(active, active), matrix, eye)
-    # On a CPU, batched LAPACK calls wait for XLA's own threads, so two fits at once can deadlock.
-    step = lax.platform_dependent(matrix, gradient, cpu=sequential_vmap(_solve), default=_solve)
-
-    inward = -groups.sum(direction * step)
+    # The penalty has a corner at zero. So try the whole step, the part of it up to the first
+    # corner, a short one and none, and leave at zero each group that would cross.
+    inward = -groups.sum(direction * full)
     blocked = penalized & (size > 0) & (inward > size)
-    to_first_zero = jnp.min(jnp.where(blocked, ratio(size, inward), 0.5)) * (1 + 8 * eps)
-    steps = jnp.stack([step, to_first_zero * step, step / 16, 0 * gradient])
+    to_first_zero = jnp.min(jnp.where(blocked, ratio(size, inward), 0.5)) * (1 + jitter / 12)
 
-    crossed = penalized[None] & (groups.sum(direction[None] * (coef[None] + steps)) <= 0)
-    steps = jnp.where(crossed, -coef[None], steps)
-    # ‖b + δ‖ − ‖b‖ is written as a quotient, so that a tiny gain is not lost to cancellation.
-    points = coef[None] + steps
-    growth = ratio(steps * (points + coef[None]), groups.norm(points) + size[None])
-    response = dot(steps, information) + ridge[None] * steps
-    gain = jnp.sum(steps * (score[None] - response / 2) - slope[None] * growth, axis=1)
-    return points[jnp.argmax(jnp.where(jnp.isnan(gain), -jnp.inf, gain))]
+    def shortened(length: Array) -> tuple[Array, Array]:
+        move = jnp.where(length > 0, length * full, 0)
+        crossed = penalized & (groups.sum(direction * (coef + move)) <= 0)
+        move = jnp.where(crossed, -coef, move)
+        point = coef + move
+        # ‖b + δ‖ − ‖b‖ is written as a quotient, so that a tiny gain is not lost to cancellation.
+        growth = ratio(move * (point + coef), groups.norm(point) + size)
+        return point, jnp.sum(move * (score - information.times(move) / 2) - slope * growth)
 
-
-def _solve(matrix: Array, vector: Array) -> Array:
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((lower, True), vector)
+    lengths = jnp.asarray([1, 1, 1 / 16, 0], coef.dtype).at[1].set(to_first_zero)
+    points, gains = jax.vmap(shortened)(lengths)
+    return points[jnp.argmax(jnp.where(jnp.isnan(gains), -jnp.inf, gains))]

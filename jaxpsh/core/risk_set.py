@@ -4,7 +4,7 @@ They are built in two steps. `lay_out` sorts, and knows nothing of weights. `wei
 weights, and is differentiable in them. The models differ only in the table below.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
@@ -17,9 +17,8 @@ from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import working_dtype
 from jaxpsh.core.censoring import Censoring, estimate_curves, shares
-from jaxpsh.core.fast.subset import Subset, pick
 from jaxpsh.core.spans import levels
-from jaxpsh.core.timeline import Timeline, rank_times, tally, timeline
+from jaxpsh.core.timeline import Timeline, pick, rank_times, tally, timeline
 
 
 class CenterRole(NamedTuple):
@@ -47,15 +46,6 @@ class Layout(NamedTuple):
     censoring: Censoring
 
 
-MODERATE = 300  # below this |η|, float64 can square the sums of a billion rows
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Moderate:
-    """A promise that |η| stays below `MODERATE`, which spares the scaling of the sums."""
-
-
 class RiskSets(NamedTuple):
     """What `risk_sets` returns: a pytree to pass on. Its fields are not part of the interface."""
 
@@ -63,14 +53,12 @@ class RiskSets(NamedTuple):
     weight: Array  # (n,)
     event: Array  # (n,) the weight of a row that had the event of interest
     deaths: Array  # (T,) the sum of `event` in each bin
-    competing: Array  # (n,) whether a row had a competing event
     anchor: Array  # (n,) the last bin at which a row counts
-    competing_rows: Subset | None  # c rows that include every competing event, if not all n
+    competing_rows: Array | None  # c rows that include every competing event, if not all n
     arrival: Array  # (c,) a row's following bin; or bin × m + curve, if it follows one curve
     carried: Array  # (c, 1 or m) what a competing row counts for, at its following bin
     decay: Array  # (T, m) each curve's value at a bin over that at the bin before
     is_last: Array | None  # (n,) whether a row is its patient's last, if some are not
-    moderate: Moderate | None = None
     time: Array | None = None  # (n,) for `cumulative_incidence`, if these sets give one
     stratum: Array | None = None  # (n,) likewise the centers, if each has its own baseline
 
@@ -209,7 +197,6 @@ def weigh(layout: Layout, weight: Array, for_sandwich: bool = False) -> RiskSets
         weight=weight,
         event=event,
         deaths=tally(event, events.last, len(events.joined))[:, 0],
-        competing=competing,
         anchor=jnp.where(
             competing, events.final[jnp.maximum(events.last, events.following)], events.last
         ),

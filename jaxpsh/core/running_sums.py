@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 # How a carried value crosses a link, and how it then meets the next element.
@@ -93,7 +92,7 @@ def _eager(values: Array, link: Array, *, reverse: bool, kind: str) -> Array:
     return _scan.bind(values, link, reverse=reverse, kind=kind)
 
 
-_scan = Primitive("restarting_scan")
+_scan = type(lax.add_p)("restarting_scan")  # jax.extend.core.Primitive, whose import is slow
 _scan.def_impl(_eager)
 _scan.def_abstract_eval(lambda values, link, **_: values.update(weak_type=False))
 ad.primitive_jvps[_scan] = _jvp

@@ -5,23 +5,27 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
-from jaxpsh.core.arrays import dot, working_dtype
+from jaxpsh.core import lqa
+from jaxpsh.core.arrays import check_shape, dot
 from jaxpsh.core.design import Design
 from jaxpsh.core.implicit import stationary_point
-from jaxpsh.core.likelihood import in_dtype
-from jaxpsh.core.newton import SOLVERS, Control, pick_solver, start_at
+from jaxpsh.core.likelihood import in_dtype, row_values
+from jaxpsh.core.newton import start_at
 from jaxpsh.core.own_penalties import as_it_is_now
-from jaxpsh.core.paths import STRATEGIES, Outcome, follow, lane_count
+from jaxpsh.core.paths import Control, follow, resolve
 from jaxpsh.core.penalty import GroupPenalty, Groups, runs, tolerance_unit
+from jaxpsh.core.quadratic import Information
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.penalties import AdaptiveLasso, Lasso, Penalty
+
+_CHOICES = {"solver": ("auto", "lqa", "cd"), "strategy": ("auto", "sequential", "vmap")}
 
 
 class Solution(NamedTuple):
@@ -48,6 +52,7 @@ def path(
     *,
     groups: Sequence[Hashable] | None = None,
     penalty_weights: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
     start: ArrayLike | None = None,
     solver: str = "auto",
     strategy: str = "auto",
@@ -57,7 +62,7 @@ def path(
     """Maximize l(β) − n Σ_g p(‖β_g‖; w_g √d_g λ) at each λ, each from the solution before it.
 
     n is the sum of the case weights. The result is differentiable, in both modes, with respect
-    to X, the case weights, λ, the penalty weights and the penalty's own parameters.
+    to X, the offset, the case weights, λ, the penalty weights and the penalty's own parameters.
 
     Args:
         X: (n, d) covariates, used as they are. Their dtype is that of the computation.
@@ -66,30 +71,31 @@ def path(
         lambdas: (L,) largest first.
         groups: A label for each column. Static under `jit`.
         penalty_weights: (d,) w. A group takes the mean over its columns; 0 leaves it unpenalized.
+        offset: (n,) a known term in η.
         start: (d,) where the first λ climbs from; zero by default.
         solver: "lqa", "cd" or "auto".
-        strategy: "vmap", which solves several λ together, "sequential", or "auto": vmapped,
-            except for coordinate descent on a CPU.
+        strategy: "vmap" or "auto", which solve several λ together, or "sequential".
         tolerance: The distance from stationarity, in score / n: 1e-10, or 2e-5 in float32.
         max_iterations: The limit on passes over the data at one λ.
     """
-    for name, value, choices in (("solver", solver, SOLVERS), ("strategy", strategy, STRATEGIES)):
-        if value not in ("auto", *choices):
-            raise ValueError(f"Unknown {name} {value!r}. Use 'auto', {str(list(choices))[1:-1]}.")
-    design, cost, order = _assemble(X, sets, penalty, lambdas, groups, penalty_weights)
-    chex.assert_rank(cost.lam, 1)
+    for name, value in {"solver": solver, "strategy": strategy}.items():
+        if value not in _CHOICES[name]:
+            raise ValueError(f"Unknown {name} {value!r}. Use {str(_CHOICES[name])[1:-1]}.")
+    if penalty is None and solver == "auto":
+        solver = "lqa"
+    design, on_groups, order = _assemble(X, sets, offset, penalty, lambdas, groups, penalty_weights)
+    check_shape(on_groups.lam, None)
     dtype = design.X.dtype
-    first = jnp.zeros(len(order), dtype) if start is None else jnp.asarray(start, dtype)
-    chex.assert_shape(first, order.shape)
+    first = np.zeros(len(order), dtype) if start is None else jnp.asarray(start, dtype)
+    check_shape(first, len(order))
     if tolerance is None:
         tolerance = 1e-10 if dtype == jnp.float64 else 2e-5
-    control = Control(jnp.asarray(tolerance, dtype), max_iterations, solver)
+    limits = jnp.asarray(tolerance, dtype), max_iterations
     # The search is a program of its own, so that it is never differentiated, and is not
     # compiled again for each kind of derivative.
-    outcome = _search(*lax.stop_gradient((design, cost, first[order], control)), strategy)
-    coef, log_likelihood = _attach(outcome.coef, design, cost)
-    coef = coef[:, np.argsort(order)]
-    return Solution(coef, log_likelihood, outcome.converged, outcome.iterations)
+    found = _search(*lax.stop_gradient((design, on_groups, first[order], limits)), solver, strategy)
+    coef, log_likelihood = _differentiable(found, design, on_groups)
+    return found._replace(coef=coef[:, np.argsort(order)], log_likelihood=log_likelihood)
 
 
 def solve(
@@ -103,8 +109,7 @@ def solve(
     >>> bool(jax.grad(lambda lam: solve(X, sets, Lasso(), lam).coef[0])(0.05) < 0)
     True
     """
-    chex.assert_rank(jnp.asarray(lam), 0)
-    settings = {"strategy": "sequential", **settings}
+    check_shape(jnp.asarray(lam))
     return jax.tree.map(lambda x: x[0], path(X, sets, penalty, jnp.asarray(lam)[None], **settings))
 
 
@@ -119,84 +124,82 @@ def lqa_step(
     penalty_weights: ArrayLike | None = None,
 ) -> Array:
     """The paper's update, once: β + (I + nA)⁻¹(U − nAβ), A = diag(p′(‖β_g‖) / (‖β_g‖ + 10⁻⁶))."""
-    design, cost, order = _assemble(X, sets, penalty, lam, groups, penalty_weights)
+    design, on_groups, order = _assemble(X, sets, None, penalty, lam, groups, penalty_weights)
     coef = jnp.asarray(beta, design.X.dtype)
-    chex.assert_shape([coef, cost.lam], [order.shape, ()])
-    return _lqa_step(coef[order], design, cost)[np.argsort(order)]
+    check_shape(coef, len(order))
+    check_shape(on_groups.lam)
+    return _lqa_step(coef[order], design, on_groups)[np.argsort(order)]
 
 
 @jax.jit
-def _lqa_step(coef: Array, design: Design, cost: GroupPenalty) -> Array:
-    shrinkage = design.rows * cost.lqa_diagonal(coef)
-    _, score, information, _ = design.derivatives(coef)
-    gradient, matrix = score - shrinkage * coef, information + jnp.diag(shrinkage)
-    with jax.default_matmul_precision("highest"):
-        return coef + jnp.linalg.solve(matrix, gradient)
+def _lqa_step(coef: Array, design: Design, penalty: GroupPenalty) -> Array:
+    shrinkage, (score,) = design.rows * penalty.lqa_diagonal(coef), design.evaluate(coef[None])[1]
+    information, every = Information.of(design.information(coef)), jnp.ones(len(coef), bool)
+    system = lqa.System(information, shrinkage, jnp.zeros_like(coef), penalty.groups, every)
+    return coef + lqa.step(system, score - shrinkage * coef)
 
 
 def _assemble(
-    X: Any, sets: RiskSets, penalty: Penalty | None, lam: Any, labels: Any, weights: Any
+    X: Any, sets: RiskSets, offset: Any, penalty: Any, lam: Any, labels: Any, weights: Any
 ) -> tuple[Design, GroupPenalty, np.ndarray]:
     """Order the columns so that each group's are adjacent, and cast everything to X's dtype."""
     if isinstance(penalty, AdaptiveLasso):
         raise TypeError("In jaxpsh.core, use Lasso() with penalty_weights=1 / abs(first estimate).")
     if not isinstance(penalty, Penalty | None):
         raise TypeError(f"penalty must be an object such as penalties.MCP(), not {penalty!r}.")
-    X = jnp.asarray(X)
-    chex.assert_shape(X, (len(sets.weight), None))
-    dtype, d = working_dtype(X), X.shape[1]
+    X = row_values(X, sets)
+    check_shape(X, None, None)
+    (n, d), dtype = X.shape, X.dtype
+    offset = np.zeros(n, dtype) if offset is None else row_values(offset, sets).astype(dtype)
+    check_shape(offset, n)
+
     codes: dict[Hashable, int] = {}
     labels = range(d) if labels is None else labels
     labels = labels.tolist() if hasattr(labels, "tolist") else labels
     member = np.array([codes.setdefault(label, len(codes)) for label in labels])
-    weights = jnp.ones(d, dtype) if weights is None else jnp.asarray(weights, dtype)
-    chex.assert_shape([member, weights], (d,))
-    order = np.argsort(member, kind="stable")
+    weights = np.ones(d, dtype) if weights is None else jnp.asarray(weights, dtype)
+    check_shape(member, d)
+    check_shape(weights, d)
+    order, ones = np.argsort(member, kind="stable"), np.ones(d, dtype)
     first, size = runs(member[order])
-    factor = jnp.zeros(d, dtype).at[first].add(weights[order])[first] / np.sqrt(size).astype(dtype)
-    ones = jnp.ones(d, dtype)
-    groups = Groups(first, size, factor * (penalty is not None), ones, ones, int(size.max()))
+    groups = Groups(first, size, ones, ones, ones, int(size.max()))
+    factor = groups.sum(jnp.asarray(weights[order])) / np.sqrt(size).astype(dtype)
+    groups = replace(groups, factor=0 * factor if penalty is None else factor)
+
     penalty = Lasso() if penalty is None else as_it_is_now(penalty)
     penalty = jax.tree.map(lambda x: jnp.asarray(x, dtype), penalty)
-    design = Design(X.astype(dtype).T[order], in_dtype(sets, dtype), jnp.zeros(len(X), dtype))
-    return (
-        design,
-        GroupPenalty(penalty, groups, jnp.ones((), dtype), jnp.asarray(lam, dtype)),
-        order,
-    )
+    on_groups = GroupPenalty(penalty, groups, np.ones((), dtype), jnp.asarray(lam, dtype))
+    return Design(X.T[order], in_dtype(sets, dtype), offset), on_groups, order
 
 
-@partial(jax.jit, static_argnames="strategy")
+@partial(jax.jit, static_argnames=("solver", "strategy"))
 def _search(
-    design: Design, cost: GroupPenalty, start: Array, control: Control, strategy: str
-) -> Outcome:
-    d, dtype, weight = len(start), start.dtype, design.sets.weight / design.rows
+    design: Design, penalty: GroupPenalty, start: Array, limits: Any, solver: str, strategy: str
+) -> Solution:
+    dtype, weight, length = start.dtype, design.sets.weight / design.rows, len(penalty.lam)
     spread = jnp.sqrt(dot((design.X - dot(design.X, weight)[:, None]) ** 2, weight))
-    unit = tolerance_unit(cost.groups.norm(spread), control.tolerance, dtype)
-    cost = cost._replace(groups=replace(cost.groups, spread=spread, unit=unit))
+    unit = tolerance_unit(penalty.groups.norm(spread), limits[0], dtype)
+    penalty = penalty._replace(groups=replace(penalty.groups, spread=spread, unit=unit))
 
-    def settings(on_cpu: bool) -> tuple[str, int]:
-        solver = pick_solver(control.solver, d, on_cpu)
-        alone = strategy == "sequential" or (strategy == "auto" and on_cpu and solver == "cd")
-        lanes = 1 if alone else lane_count(on_cpu, design.sets.cells, d, dtype.itemsize)
-        return solver, min(lanes, len(cost.lam))
+    def search(
+        on_cpu: bool, design: Design, penalty: GroupPenalty, start: Array, limits: Any
+    ) -> Solution:
+        way = resolve(solver, strategy, design.sets.cells, len(start), dtype, length, on_cpu)
+        state = follow(design, penalty, start_at(start), Control(*limits, *way))
+        at, converged = jax.tree.map(lambda x: x[:length], (state.iterates, state.converged))
+        return Solution(at.coef, at.value * design.rows, converged, at.iterations)
 
-    def search(solver: str, lanes: int) -> Outcome:
-        return follow(design, cost, start_at(start), replace(control, solver=solver), lanes)
-
-    cpu, other = settings(on_cpu=True), settings(on_cpu=False)
-    if cpu == other:
-        return search(*cpu)
-    # The platform is not known until the program is lowered, so both branches are traced.
-    return lax.platform_dependent(cpu=lambda: search(*cpu), default=lambda: search(*other))
+    # On a CPU, the lanes already fill the vectors, so a caller's vmap is quickest as a loop.
+    cpu, default = sequential_vmap(partial(search, True)), partial(search, False)
+    return lax.platform_dependent(design, penalty, start, limits, cpu=cpu, default=default)
 
 
 @jax.jit
-def _attach(coefs: Array, design: Design, cost: GroupPenalty) -> tuple[Array, Array]:
-    """Give (L, d) solutions their derivatives and likelihoods, holding one λ's work at a time."""
+def _differentiable(found: Solution, design: Design, penalty: GroupPenalty) -> tuple[Array, Array]:
+    """Give the solutions their derivatives, holding one λ's work at a time."""
 
-    def at(point: tuple[Array, Array]) -> tuple[Array, Array]:
-        coef = stationary_point(point[0], design, cost._replace(lam=point[1]))
-        return coef, design.log_likelihood(coef)
+    def at(point: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        coef, value, lam = point
+        return stationary_point(coef, value, design, penalty._replace(lam=lam))
 
-    return lax.map(jax.checkpoint(at), (coefs, cost.lam))
+    return lax.map(jax.checkpoint(at), (found.coef, found.log_likelihood, penalty.lam))

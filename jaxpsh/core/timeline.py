@@ -88,6 +88,13 @@ def segment_sum(values: Array, bins: Array, size: int) -> Array:
     return total.at[bins.astype(np.uint32)].add(values, mode="promise_in_bounds")
 
 
+def pick(values: Array, rows: Array | None) -> Array:
+    """Some distinct `rows` of (n, ...) `values`, in order; all of them for None."""
+    if rows is None:
+        return values
+    return values.at[rows].get(mode="promise_in_bounds", unique_indices=True)
+
+
 def tally(values: Array, bins: Array, size: int, curve: Any = 0, curves: int = 1) -> Array:
     """Sum (n,) `values` into (size, curves), by their row's bin and `curve`."""
     return segment_sum(values, bins * curves + curve, size * curves).reshape(size, -1)

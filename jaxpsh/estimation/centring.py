@@ -137,9 +137,7 @@ class SparseCentred:
         values, *places = map(np.concatenate, zip(*entries, strict=True))
         mix = csr_array((values, tuple(places)), shape=(self._shape[0], len(self._mean)))
         mix.eliminate_zeros()
-        least, greatest = _ranges(self._given.for_columns)
-        reach = abs(mix) @ np.maximum(greatest - self._mean, self._mean - least)
-        return SparseColumns(self._given, self._mean, mix, reach, self._shape[1])
+        return SparseColumns(self._given, self._mean, mix, self._shape[1])
 
     def _dense(self, j: Any) -> np.ndarray:
         """(1, n) a column of X."""
@@ -148,17 +146,6 @@ class SparseCentred:
 
 def _alone(values: np.ndarray) -> np.ndarray:
     return np.asarray(values)[None]
-
-
-def _ranges(X: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on each column of a SciPy array, whose own way would first copy a CSR one."""
-    if X.format == "csc":
-        return X.min(axis=0).toarray().ravel(), X.max(axis=0).toarray().ravel()
-    least, greatest = np.zeros((2, X.shape[1]))
-    values = X.data.view(np.float64)  # an unpickled dtype makes `at` thirty times slower
-    np.minimum.at(least, X.indices, values)
-    np.maximum.at(greatest, X.indices, values)
-    return least, greatest
 
 
 def _with_values(X: Any, values: np.ndarray) -> Any:

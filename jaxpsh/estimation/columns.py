@@ -20,10 +20,6 @@ class Columns(Protocol):
     def products(self, values: np.ndarray) -> np.ndarray:
         """(D, k) every column times (n, k) `values`, which may lack the padded rows."""
 
-    @property
-    def reach(self) -> np.ndarray:
-        """(D,) at least the largest size in each column."""
-
 
 @dataclass(frozen=True)
 class DenseColumns:
@@ -40,10 +36,6 @@ class DenseColumns:
     def products(self, values: np.ndarray) -> np.ndarray:
         return self.Z[:, : len(values)] @ values
 
-    @property
-    def reach(self) -> np.ndarray:
-        return np.maximum(self.Z.max(axis=1), -self.Z.min(axis=1))
-
 
 @dataclass(frozen=True)
 class SparseColumns:
@@ -59,7 +51,6 @@ class SparseColumns:
     X: SparseMatrix
     mean: np.ndarray
     mix: Any
-    reach: np.ndarray
     rows: int
 
     def dense(self, index: np.ndarray) -> np.ndarray:

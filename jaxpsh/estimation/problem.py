@@ -1,6 +1,5 @@
 """One data set as the solver sees it, and its likelihood with the first two derivatives."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -9,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import block_columns
-from jaxpsh.core.design import Derivatives, Design, Objective
-from jaxpsh.core.risk_set import CENTER_ROLES, MODERATE, CenterRole, Layout, RiskSets
+from jaxpsh.core.design import Design, Objective
+from jaxpsh.core.risk_set import CENTER_ROLES, CenterRole, Layout, RiskSets
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.columns import Columns, DenseColumns, SparseColumns
@@ -33,17 +32,6 @@ class Prior(NamedTuple):
 
     slope: np.ndarray
     information: np.ndarray
-
-
-class Reach(NamedTuple):
-    """The largest size of each of (D,) columns, and of the offset, which together bound |η|."""
-
-    columns: np.ndarray
-    offset: float
-
-    def allows(self, coefs: np.ndarray) -> bool:
-        """Whether all of some (..., D) coefficients suit `Design.moderate`."""
-        return bool((np.abs(coefs) * self.columns).sum(axis=-1).max() + self.offset < MODERATE)
 
 
 @dataclass(frozen=True)
@@ -130,43 +118,23 @@ class Problem:
     def cast(self, values: np.ndarray | float) -> np.ndarray:
         return np.asarray(values, self.plan.options.dtype)
 
-    @cached_property
-    def reach(self) -> Reach | None:
-        """None where the moderate likelihood is never used: in float32, and across processes."""
-        offset, nodes = np.asarray(self.design.offset), self.design.nodes
-        if offset.dtype != np.float64 or self.shared is not None:
-            return None
-        most = 1 if nodes is None else np.abs(nodes.multiplier).max(axis=0)
-        return Reach(most * self.columns.reach, np.abs(offset).max())
-
-    def design_for(self, coefs: np.ndarray) -> Design:
-        """The design, in its quicker form if that is safe at (..., D) `coefs`."""
-        return self.design.moderate() if self.reach and self.reach.allows(coefs) else self.design
-
     def evaluate(self, coefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The (L,) log-likelihoods and (L, D) scores at (L, D) coefficients."""
         if not len(coefs):
             return np.zeros(0), np.zeros((0, self.width))
         evaluate = self._evaluate_sparse if self.sparse else programs.evaluate
-        parts = zip(*self._in_batches(evaluate, coefs), strict=True)
-        values, scores = (np.concatenate(part, dtype=float)[: len(coefs)] for part in parts)
+        count = len(coefs)
+        size = block_columns(self.design.sets.cells) if count > 2 or self.small else 1
+        batches = np.resize(self.cast(coefs), (-(-count // size), size, self.width))
+        parts = zip(*(evaluate(self.objective, batch) for batch in batches), strict=True)
+        values, scores = (np.concatenate(part, dtype=float)[:count] for part in parts)
         if self.prior is None:
             return values, scores
         slope, fall = self.prior.slope, coefs @ self.prior.information
         return values + np.sum(coefs * (slope - fall / 2), axis=1), scores + slope - fall
 
     def log_likelihoods(self, coefs: np.ndarray) -> np.ndarray:
-        """The first half of `evaluate`, in half its time where that is worth another program."""
-        if self.small or self.sparse or self.prior is not None or not len(coefs):
-            return self.evaluate(coefs)[0]
-        parts = self._in_batches(programs.log_likelihoods, coefs)
-        return np.concatenate(parts, dtype=float)[: len(coefs)]
-
-    def _in_batches(self, function: Callable[..., Any], coefs: np.ndarray) -> list[Any]:
-        objective, count = self.shared or self.design_for(coefs), len(coefs)
-        size = block_columns(self.design.sets.cells) if count > 2 or self.small else 1
-        padded = np.resize(self.cast(coefs), (-(-count // size), size, self.width))
-        return [function(objective, batch) for batch in padded]
+        return self.evaluate(coefs)[0]
 
     def _evaluate_sparse(self, design: Any, coefs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`Design.evaluate`, with the two products made on the host."""
@@ -193,7 +161,7 @@ class Problem:
 
         It takes only a sparse product. None where X is dense, or has time effects.
         """
-        X, sets = self.columns, self.design_for(coef).sets
+        X, sets = self.columns, self.design.sets
         if not isinstance(X, SparseColumns) or self.design.nodes is not None:
             return None
         return X.scatter(
@@ -209,39 +177,40 @@ class Problem:
     def information(self, coef: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Minus the Hessian, over `columns`."""
         design, narrowed, within = self.narrow(coef, columns)
-        found = self._derivatives(design, narrowed) if self.wide or coef.any() else self.at_zero
-        matrix = found.information[np.ix_(within, within)]
+        at_zero = not (self.wide or coef.any())
+        matrix = self.null_information if at_zero else self._information(design, narrowed)
+        matrix = matrix[np.ix_(within, within)]
         if self.prior is None:
             return matrix
         return matrix + self.prior.information[np.ix_(columns, columns)]
 
     @cached_property
-    def at_zero(self) -> Derivatives:
-        """Where both the search for collinear columns and the path begin. It has no `prior`."""
-        zero = self.cast(np.zeros(self.width))
-        return self._derivatives(self.design_for(zero), zero)
+    def null_information(self) -> np.ndarray:
+        """At zero, where both the search for collinear columns and the path begin. No `prior`."""
+        return self._information(self.design, self.cast(np.zeros(self.width)))
 
-    def _derivatives(self, design: Design, coef: np.ndarray) -> Derivatives:
-        parts = (np.asarray(part, float) for part in programs.derivatives(design, coef))
-        return Derivatives._make(gather(self.plan.options, part).sum(axis=0) for part in parts)
+    def _information(self, design: Design, coef: np.ndarray) -> np.ndarray:
+        own = np.asarray(programs.information(design, coef, self.cast(1)), float)
+        return gather(self.plan.options, own).sum(axis=0)
 
     def narrow(
         self, coef: np.ndarray, columns: np.ndarray
     ) -> tuple[Design, np.ndarray, np.ndarray]:
         """A design no wider than it need be, with `coef` and `columns` restated for it."""
         if not self.wide:
-            return self.design_for(coef), self.cast(coef), columns
+            return self.design, self.cast(coef), columns
         kept = np.union1d(np.flatnonzero(coef), columns)
         index = self.padded_columns(kept)
-        design = self.take(self.design_for(coef), index, keep=True)
+        design = self.take(index, keep=True)
         coef = self.cast(np.where(index < self.width, coef[index % self.width], 0))
         return design, coef, np.searchsorted(kept, columns)
 
-    def take(self, design: Design, index: np.ndarray, keep: bool = False) -> Design:
-        """A form of this problem's design, with only the columns `index`, which are dense.
+    def take(self, index: np.ndarray, keep: bool = False) -> Design:
+        """The design with only the columns `index`, which are dense.
 
         With `keep`, columns that were made from a sparse X serve again until others are taken.
         """
+        design = self.design
         if not self.sparse:
             return programs.take(design, index)
         check_memory(

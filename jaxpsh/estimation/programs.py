@@ -1,22 +1,34 @@
 """The compiled programs that find a path. Each is traced once for each set of shapes."""
 
 from functools import partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core import design
-from jaxpsh.core import paths as window
-from jaxpsh.core import risk_set as sets
-from jaxpsh.core.design import Derivatives, Design, Objective
+from jaxpsh.core import paths, risk_set
+from jaxpsh.core.design import Design, Objective
+from jaxpsh.core.likelihood import likelihoods
+from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.penalties import Penalty
 from jaxpsh.runtime.compiling import program
 from jaxpsh.runtime.padding import SMALL_COLUMN
 
-weigh = program(sets.weigh, small=SMALL_COLUMN)
+weigh = program(risk_set.weigh, small=SMALL_COLUMN)
 take = program(Design.take)
-advance = program(window.advance, hot=True, large=2**22)
-residuals = program(design.residuals, hot=True)
+
+
+def advance_and_shrink(
+    objective: Objective, penalty: GroupPenalty, state: paths.PathState, *limits: Any
+) -> tuple[paths.PathState, Array]:
+    """`paths.advance`, and the diagonal of the paper's A at each λ."""
+    state = paths.advance(objective, penalty, state, *limits)
+    diagonal = jax.vmap(lambda lam, coef: penalty._replace(lam=lam).lqa_diagonal(coef))
+    return state, diagonal(penalty.lam, state.iterates.coef[: len(penalty.lam)])
+
+
+advance = program(advance_and_shrink, hot=True, large=2**22)
 
 
 @partial(program, hot=True)
@@ -25,13 +37,15 @@ def evaluate(objective: Objective, coefs: Array) -> tuple[Array, Array]:
 
 
 @partial(program, hot=True)
-def log_likelihoods(objective: Objective, coefs: Array) -> Array:
-    return objective.evaluate(coefs)[0]
+def information(objective: Objective, coef: Array, scale: Array) -> Array:
+    return scale * objective.information(coef)
 
 
 @partial(program, hot=True)
-def derivatives(objective: Objective, coef: Array) -> Derivatives:
-    return objective.derivatives(coef)
+def residuals(eta: Array, sets: risk_set.RiskSets) -> tuple[Array, Array]:
+    """l at each of (n, L) predictors, and its (n, L) derivative in them."""
+    values, gradient = jax.vjp(lambda eta: likelihoods(eta, sets), eta)
+    return values, gradient(jnp.ones_like(values))[0]
 
 
 @program

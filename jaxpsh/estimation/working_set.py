@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxpsh.core.arrays import CPU_BATCH
 from jaxpsh.core.penalty import NEGLIGIBLE, GroupPenalty, Groups, runs
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.cost import group_norms
 from jaxpsh.estimation.estimates import SolvedPath
-from jaxpsh.estimation.problem import LEAST_SET, MOST_COLUMNS, Problem
-from jaxpsh.estimation.solver import DenseSolver, Solver, choose_lanes
+from jaxpsh.estimation.problem import MOST_COLUMNS, Problem
+from jaxpsh.estimation.solver import DenseSolver, Solver
 from jaxpsh.options import Options, tolerance
 from jaxpsh.penalties import entry_slope
 
@@ -32,7 +33,7 @@ class WorkingSetSolver(Solver):
         self._score = problem.score(self.coef) / problem.rows
         self.inside = np.zeros(problem.width, bool)
         # The set is chosen for the last λ of a stride, so a long one would make it needlessly big.
-        self.stride = min(choose_lanes(problem, options, LEAST_SET, cost.penalty.convex)[1], 8)
+        self.stride = 1 if options.strategy == "sequential" else CPU_BATCH
 
     @property
     def score(self) -> np.ndarray:
@@ -59,7 +60,7 @@ class WorkingSetSolver(Solver):
             needed = needed | np.isin(groups.first, groups.first[worst])
             if not self.inside.any() or (needed & ~self.inside).any():
                 self._gather(needed, ranking, min(most + _BEYOND, MOST_COLUMNS))
-            before = self.inner.state
+            before = self.inner.start
             found = self._widen(self.inner.advance(lambdas, most))
             scores = self.problem.evaluate(found.coef)[1] / self.problem.rows
             pulls = np.array([group_norms(groups, score) for score in scores])
@@ -70,7 +71,7 @@ class WorkingSetSolver(Solver):
                 self.coef, self._score = found.coef[-1], scores[-1]
                 return found
             needed |= group_norms(groups, np.abs(found.coef).max(axis=0)) > 0
-            self.inner.state = before
+            self.inner.start = before
 
     def _entry_slope(self, lam: float) -> np.ndarray:
         lambdas = (lam * self.cost.groups.factor).astype(self.options.dtype)
@@ -99,14 +100,12 @@ class WorkingSetSolver(Solver):
         factor, unit = subset(groups.factor, groups.factor.max()), subset(groups.unit, 1)
         spread, width = subset(groups.spread, 0), min(groups.width, len(columns))
         groups = Groups(first, size, factor, spread, unit, width)
-        reach = self.problem.reach
         self.__dict__.pop("inner", None)  # so that two sets are never held at once
         self.inner = DenseSolver(
             self.problem,
             self.cost._replace(groups=groups),
             self.options,
-            self.problem.take(self.problem.design, columns),
-            reach and reach._replace(columns=subset(reach.columns, 0)),
+            self.problem.take(columns),
             subset(self.coef, 0),
         )
         # Unless the penalty is convex, other steps could lead to another maximum.
@@ -117,8 +116,7 @@ class WorkingSetSolver(Solver):
         """Spare the new set an information matrix, for as long as the steps do well without."""
         problem = self.problem
         if (bound := problem.information_bound(self.coef, np.flatnonzero(self.inside))) is not None:
-            information = problem.cast(np.pad(bound, (0, size - len(bound))) / problem.rows)
-            self.inner.state = self.inner.state._replace(information=information, stale=np.False_)
+            self.inner.information = problem.cast(np.pad(bound, (0, size - len(bound))) / problem.rows)
 
     def _widen(self, found: SolvedPath) -> SolvedPath:
         def wide(values: np.ndarray) -> np.ndarray:
@@ -133,4 +131,4 @@ def dense_or_working_set(problem: Problem, cost: GroupPenalty, options: Options)
     """The solver that suits the problem's width."""
     if problem.wide:
         return WorkingSetSolver(problem, cost, options)
-    return DenseSolver(problem, cost, options, problem.objective, problem.reach)
+    return DenseSolver(problem, cost, options, problem.objective)

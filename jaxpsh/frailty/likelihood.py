@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpsh.core.arrays import choose, dot, ratio, written_out
-from jaxpsh.core.design import Derivatives
 from jaxpsh.core.likelihood import partial_likelihood
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.core.timeline import segment_sum
@@ -73,9 +72,6 @@ class Profiled(NamedTuple):
     def rows(self) -> Array:
         return self.sets.patients
 
-    def log_likelihood(self, coef: Array) -> Array:
-        return self.best_pull(coef, dot(coef, self.X)).value
-
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         def one(coef: Array) -> tuple[Array, Array]:
             # At the maximum in v, v's own movement adds nothing to the score.
@@ -84,10 +80,9 @@ class Profiled(NamedTuple):
 
         return lax.map(one, coefs)
 
-    def derivatives(self, coef: Array) -> Derivatives:
-        """With the guide's information, which the caller renews. The true h judges each step."""
-        (value,), (score,) = self.evaluate(coef[None])
-        return Derivatives(value, score, self.guide.information, jnp.zeros((4, len(coef))))
+    def information(self, coef: Array) -> Array:
+        """The guide's, which the caller renews. The true h judges each step."""
+        return self.guide.information
 
     def predictor(self, fixed: Array, pull: Array) -> Array:
         return fixed + self.offset + self.variance * pull[self.center]
@@ -169,7 +164,8 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
             return expected, risk_set_means(eta, sets, X, center, K)
         return expected, projected_means(eta, sets, X, center, K, basis)
 
-    (expected, means), push = jax.linearize(parts, model.predictor(fixed, best.pull))
+    eta = model.predictor(fixed, best.pull)
+    expected, means = parts(eta)
     moments = _moments(model, expected)
     joint = moments - dot(written_out(means.T), means)
     cross, among = joint[:d, d:], joint[d:, d:]
@@ -188,7 +184,8 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
     # The trace of J⁻¹ times the change in I as (β, v) follow θ.
     coef_change = -dot(spill, pull)
     effect_change = dot(inverse, pull) - theta * dot(coef_change, response)
-    expected_change, mean_change = push(dot(coef_change, X) + effect_change[center])
+    eta_change = dot(coef_change, X) + effect_change[center]
+    expected_change, mean_change = jax.jvp(parts, (eta,), (eta_change,))[1]
     # Each row's wᵀJ⁻¹w is the sum of its column here, and its center's diagonal of J⁻¹.
     leverages = written_out(X * (written_out(dot(covariance, X)) - 2 * theta * spill[:, center]))
     solved = dot(means, whole)

@@ -1,44 +1,31 @@
-"""Each risk set's mean covariates and its share in each center, without an n × K array."""
+"""Each risk set's mean covariates and its share in each center, without an n × K array.
+
+Both are derivatives of the likelihood's denominators, along a column or a center's indicator.
+"""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpsh.core.arrays import CPU_BATCH, dot, ratio, written_out
-from jaxpsh.core.fast.subset import Subset, pick
-from jaxpsh.core.likelihood import risk_set_mean, scales
+from jaxpsh.core.arrays import CPU_BATCH, block_size, dot, map_blocks, written_out
+from jaxpsh.core.fast.gram import risk_set_mean
 from jaxpsh.core.risk_set import RiskSets
-from jaxpsh.core.running_sums import running_sum
 from jaxpsh.core.timeline import segment_sum
 
 
 def risk_set_means(eta: Array, sets: RiskSets, X: Array, center: Array, K: int) -> Array:
     """(T, d + K) the mean of w in each risk set, times the root of its bin's deaths.
 
-    w is a column of (d, n) X followed by the indicators of its center. The means are the
-    derivative of `log_denominators`, and are kept in range in the same way; but autodiff would
-    pass over the rows once for each center, where a segment sum into (T, K) does so once in all.
-    Each row must follow one censoring curve.
+    w is a column of (d, n) X followed by the indicators of its center.
     """
-    line, (size, curves), scaling = sets.events, sets.decay.shape, scales(eta[:, None], sets)
-    risk = scaling.risk(eta[:, None], sets)[:, 0]
-    shift, link, rescale, offset, at_exit = (part[:, 0] for part in scaling)
-    shift = jnp.broadcast_to(shift, size)
+    mean, d = risk_set_mean(eta, sets, block_size(len(X) + K, sets.cells)), len(X)
 
-    def tally(values: Array, bins: Array, count: int, rows: Subset | None = None) -> Array:
-        by_center = segment_sum(values, bins * K + pick(center, rows), count * K).reshape(count, K)
-        return jnp.hstack([segment_sum(values[:, None] * pick(X.T, rows), bins, count), by_center])
+    def of_block(index: Array) -> Array:
+        covariates = X[jnp.minimum(index, d - 1)].T
+        return mean(jnp.where(index[None] < d, covariates, center[:, None] == index[None] - d))
 
-    change = tally(risk * at_exit, line.last, size)
-    if line.entered is not None:
-        at_entry = jnp.exp(jnp.minimum(offset - shift[line.entered], 0))
-        change -= tally(risk * at_entry, line.entered, size)
-    carried = pick(risk, sets.competing_rows) * sets.carried[:, 0]
-    arriving = tally(carried, sets.arrival, size * curves, sets.competing_rows)
-    arriving = arriving.reshape(size, curves, -1)
-    competing = running_sum(arriving, sets.decay).sum(axis=1)
-    sums = running_sum(change, link, reverse=True) + rescale[:, None] * competing
-    return ratio(jnp.sqrt(sets.deaths), sums[:, len(X) :].sum(axis=1))[:, None] * sums
+    means = map_blocks(of_block, jnp.arange(d + K, dtype=center.dtype), sets.cells)
+    return jnp.sqrt(sets.deaths)[:, None] * means
 
 
 def projected_means(
@@ -49,7 +36,7 @@ def projected_means(
     Q is a multiple of `CPU_BATCH`.
     """
     like = jax.ShapeDtypeStruct((len(eta), CPU_BATCH), eta.dtype)
-    to_rows = jax.linear_transpose(risk_set_mean(eta, sets), like)
+    to_rows = jax.linear_transpose(risk_set_mean(eta, sets, CPU_BATCH), like)
 
     def project(batch: Array) -> Array:
         weights = written_out(to_rows(jnp.sqrt(sets.deaths)[:, None] * batch)[0])

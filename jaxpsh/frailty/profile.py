@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpsh.core.arrays import CPU_BATCH
-from jaxpsh.core.risk_set import Moderate, RiskSets
+from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.frailty.likelihood import BLOCK, Expansion, Guide, Profiled, expand, guide_at
 from jaxpsh.options import Options, tolerance
@@ -64,27 +64,19 @@ class Profile:
             guide=Guide(np.zeros(d), np.zeros(K), np.eye(K), np.zeros((d, K)), np.zeros((d, d))),
             tolerance=np.float64(precision),
         )
-        self.reach, roomy = problem.reach, precision * problem.shape.rows >= _ROOM_FOR_BASIS
+        roomy = precision * problem.shape.rows >= _ROOM_FOR_BASIS
         self.basis = _time_basis(self.model.sets, CPU_BATCH) if roomy else None
         self.place = self.expand(self.model, np.zeros(d), np.zeros(d, bool))
 
     def expand(self, model: Profiled, coef: np.ndarray, selected: np.ndarray) -> Place:
         """The expansion at `coef`. A basis that leaves out too much is enlarged for good."""
-        found = _expand(self.quickest(model, coef), coef, selected, self.basis)
+        found = _expand(model, coef, selected, self.basis)
         found = jax.tree.map(np.asarray, found)
         if self.basis is not None and found.omitted > 1:
             size = power_of_two(min(1.5 * found.omitted, 1e3) * self.basis.shape[1], CPU_BATCH)
             self.basis = _time_basis(model.sets, size) if size <= _LARGEST_BASIS else None
             return self.expand(model, coef, selected)
         return Place(float(model.variance), selected, found)
-
-    def quickest(self, model: Profiled, coef: np.ndarray) -> Profiled:
-        """The model with moderate risk sets, if those leave η room to double from `coef`."""
-        effect = model.variance * np.abs(model.guide.pull).max()
-        reach = self.reach and self.reach._replace(offset=2 * (self.reach.offset + effect))
-        if reach and reach.allows(2 * coef):
-            return model._replace(sets=model.sets._replace(moderate=Moderate()))
-        return model
 
     def model_at(self, variance: float) -> Profiled:
         """The model at another θ, guided by the last expansion."""

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpsh.core import paths as window
 from jaxpsh.core.newton import start_at
 from jaxpsh.core.penalty import GroupPenalty
+from jaxpsh.estimation import programs
 from jaxpsh.estimation.estimates import SolvedPath, in_model
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.solver import DenseSolver, Solver
@@ -24,7 +24,7 @@ _CANDIDATES = np.r_[0, np.geomspace(1e-5, 20, 48)]
 
 _rise, _cost = program(rise_in_excess), program(GroupPenalty.value)
 # Each step passes over the rows several times, which repays a slower compilation sooner.
-_advance = program(window.advance, hot=True)
+_advance = program(programs.advance_and_shrink, hot=True)
 
 
 class FrailtySolver(Profile, Solver):
@@ -85,11 +85,11 @@ class FrailtySolver(Profile, Solver):
         self, lam: float, model: Profiled, start: np.ndarray, steps: int = _STEPS_PER_ROUND
     ) -> tuple[SolvedPath, np.ndarray]:
         """A round of the solver at a fixed θ, and the (d,) mask of the columns that it selects."""
-        solver, information = self.solver, model.guide.information / self.problem.rows
-        resumes = model.variance == self.solved_at and np.array_equal(start, solver.state.coef)
-        state = solver.state if resumes else start_at(start)
-        solver.state = state._replace(information=information, stale=np.False_)
-        solver.objective, self.solved_at = self.quickest(model, start), model.variance
+        solver = self.solver
+        if model.variance != self.solved_at or not np.array_equal(start, solver.start.coef):
+            solver.start = start_at(start)
+        solver.information = np.asarray(model.guide.information) / self.problem.rows
+        solver.objective, self.solved_at = model, model.variance
         solver.control = replace(solver.control, max_iterations=np.int32(min(steps, self.rounds)))
         outcome, selected = solver.advance(np.array([lam])), np.zeros(len(start), bool)
         selected[in_model(self.problem, outcome.coef[0], outcome.shrinkage[0])] = True
@@ -138,9 +138,9 @@ class FrailtySolver(Profile, Solver):
 
     def _challenge(self, lam: float, outcome: SolvedPath, variance: float) -> SolvedPath:
         """Climb from another θ, and stay there if that is a different and higher peak."""
-        old, state, gain = self.place, self.solver.state, self.gain
+        old, state, gain = self.place, self.solver.start, self.gain
         rival = self._settle(lam, variance, old.expansion.guide.coef)
-        new, cost = self.place, self.solver.cost._replace(lam=np.float64(lam))
+        new, cost = self.place, self.solver.penalty._replace(lam=np.float64(lam))
         # Determinants over different columns are in different units, and cannot be compared.
         comparable = np.array_equal(old.selected, new.selected)
 
@@ -152,7 +152,7 @@ class FrailtySolver(Profile, Solver):
         if rival.converged[0] and _apart(old, new.variance) > 0.5 and height(new) > height(old):
             return rival
         self.place, self.gain = old, gain
-        self.solver.state, self.solved_at = state, old.variance
+        self.solver.start, self.solved_at = state, old.variance
         return outcome
 
 

@@ -32,7 +32,9 @@ def _derivatives(X: Array, offset: Array, coef: Array, sets: RiskSets) -> tuple[
 
     def of_chain(chain: tuple[Array, Array, Array]) -> tuple[Array, ...]:
         X, offset, coef = chain
-        return tuple(Design(X, sets, offset).derivatives(coef)[:3])
+        design = Design(X, sets, offset)
+        (value,), (score,) = design.evaluate(coef[None])
+        return value, score, design.information(coef)
 
     return lax.map(of_chain, (X, offset, coef))
 

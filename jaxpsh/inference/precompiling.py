@@ -44,7 +44,7 @@ def compiling_ahead(problem: Problem, parts: Sequence[Part]) -> Iterator[None]:
 
 def likelihood(problem: Problem) -> None:
     zero = problem.cast(np.zeros(problem.width))
-    programs.derivatives.compile(problem.design_for(zero), zero)
+    programs.information.compile(problem.design, zero, problem.cast(1))
     log_jumps.compile(problem.cast(np.zeros(problem.shape.rows)), problem.design.sets)
 
 

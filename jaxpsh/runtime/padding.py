@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpsh.core.fast.subset import Subset
 from jaxpsh.core.risk_set import Layout
 from jaxpsh.core.timeline import Timeline
 
@@ -90,7 +89,12 @@ def pad_layout(layout: Layout, shape: Shape) -> Layout:
     entries = None if old.entries is None else padded(old.entries)
     status: Any = pad(np.asarray(layout.status, np.int8), shape.rows)
     is_last: Any = None if old.is_last is None else pad(np.asarray(old.is_last), shape.rows)
-    rows = Subset.of(status > 1, shape.competing) if shape.competing < shape.rows else None
+    rows: Any = _including(status > 1, shape.competing) if shape.competing < shape.rows else None
     exits = padded(old.exits)
     censoring = replace(old, exits=exits, entries=entries, competing_rows=rows, is_last=is_last)
     return Layout(status, padded(layout.events, shape.bins), censoring)
+
+
+def _including(wanted: np.ndarray, size: int) -> np.ndarray:
+    """The positions of the rows that are `wanted`, and of enough others to make `size`."""
+    return np.flatnonzero(wanted | (np.cumsum(~wanted) <= size - wanted.sum())).astype(np.uint32)

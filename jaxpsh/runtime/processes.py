@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.experimental.multihost_utils import process_allgather
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxpsh.core.design import Derivatives, Design
+from jaxpsh.core.design import Design
 from jaxpsh.options import Options
 
 _AXIS = "processes"
@@ -53,14 +53,11 @@ class Shared:
     def rows(self) -> Array:
         return self._sum(lambda part, _: part.rows, None)
 
-    def log_likelihood(self, coef: Array) -> Array:
-        return self._sum(Design.log_likelihood, coef)
-
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         return self._sum(Design.evaluate, coefs)
 
-    def derivatives(self, coef: Array) -> Derivatives:
-        return self._sum(Design.derivatives, coef)
+    def information(self, coef: Array) -> Array:
+        return self._sum(Design.information, coef)
 
     def _sum(self, function: Callable[[Design, Any], Any], coef: Any) -> Any:
         return jax.shard_map(

@@ -77,7 +77,9 @@ class Penalty:
         """p′(s; λ) by autodiff, elementwise."""
         size, lam = jnp.broadcast_arrays(size + _TINY, lam + _TINY)
         flat = size.ravel()
-        slopes = jax.jvp(lambda s: jax.vmap(self.value)(s, lam.ravel()), [flat], [jnp.ones_like(flat)])
+        slopes = jax.jvp(
+            lambda s: jax.vmap(self.value)(s, lam.ravel()), [flat], [jnp.ones_like(flat)]
+        )
         return slopes[1].reshape(size.shape)
 
     def _fault(self) -> str | None:

@@ -165,10 +165,17 @@ def advance(
         def step() -> tuple[Iterate, Array, Array]:
             target = jnp.maximum(_forcing(control) * violation, control.tolerance / 10)
             target = jnp.where(moving & (lanes.iterations >= 0), target, jnp.inf)
-            after = _round(objective, n, in_lanes, lanes, moving, target, state.information, control)
+            after = _round(
+                objective, n, in_lanes, lanes, moving, target, state.information, control
+            )
             changed = jnp.any((after[0].coef == 0) != (lanes.coef == 0), axis=1)
-            changed |= jnp.max(jnp.abs(after[0].coef - lanes.coef) * penalty.groups.spread[None], axis=1) > in_lanes.lam / 2
-            return *after, jnp.minimum(last, _first(changed & ~jnp.asarray(penalty.penalty.convex), last))
+            changed |= (
+                jnp.max(jnp.abs(after[0].coef - lanes.coef) * penalty.groups.spread[None], axis=1)
+                > in_lanes.lam / 2
+            )
+            return *after, jnp.minimum(
+                last, _first(changed & ~jnp.asarray(penalty.penalty.convex), last)
+            )
 
         steps = (finished == 0) & ~asks
         lanes, information, last = lax.cond(steps, step, lambda: (lanes, state.information, last))
@@ -208,7 +215,9 @@ def _round(
     model = partial(propose, improve=_SOLVERS[control.solver])
     if control.solver == "cd" or (control.solver == "lqa" and len(information) > _TINY):
         model = in_turn_on_cpu(model)
-    coefs = _each(lambda *lane: model(*lane, control.tolerance / 10, information), penalty, lanes, target)
+    coefs = _each(
+        lambda *lane: model(*lane, control.tolerance / 10, information), penalty, lanes, target
+    )
     values, scores = objective.evaluate(coefs)
     lanes = choose(moving, _each(judge, penalty, lanes, coefs, values / n, scores / n), lanes)
     steps = jnp.where(moving[:, None], lanes.step, 0)

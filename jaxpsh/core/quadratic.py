@@ -39,7 +39,9 @@ class Information(NamedTuple):
     def times(self, step: Array) -> Array:
         """The product with a (d,) vector."""
         along = self.weights * jnp.sum(self.vectors * step[None], axis=1)
-        return dot(step, self.shared) + self.ridge * step + jnp.sum(along[:, None] * self.vectors, 0)
+        return (
+            dot(step, self.shared) + self.ridge * step + jnp.sum(along[:, None] * self.vectors, 0)
+        )
 
     def diagonal(self) -> Array:
         squares = jnp.sum(self.weights[:, None] * self.vectors**2, axis=0)

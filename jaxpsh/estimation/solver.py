@@ -72,7 +72,10 @@ class DenseSolver(Solver):
         if not problem.small and not penalty.penalty.convex:
             grid = min(grid, 4)
         solver, lanes = paths.resolve(solver, options.strategy, cells, d, self.dtype, grid, on_cpu)
-        limits = self.dtype.type(tolerance(options)), np.int32(min(options.max_iterations, NO_LIMIT))
+        limits = (
+            self.dtype.type(tolerance(options)),
+            np.int32(min(options.max_iterations, NO_LIMIT)),
+        )
         self.control = Control(*limits, solver, lanes)
         if solver != "cd" and penalty.groups.width > 1:
             # LQA asks only whether there are groups, so any formula can share this program.

@@ -116,7 +116,9 @@ class WorkingSetSolver(Solver):
         """Spare the new set an information matrix, for as long as the steps do well without."""
         problem = self.problem
         if (bound := problem.information_bound(self.coef, np.flatnonzero(self.inside))) is not None:
-            self.inner.information = problem.cast(np.pad(bound, (0, size - len(bound))) / problem.rows)
+            self.inner.information = problem.cast(
+                np.pad(bound, (0, size - len(bound))) / problem.rows
+            )
 
     def _widen(self, found: SolvedPath) -> SolvedPath:
         def wide(values: np.ndarray) -> np.ndarray:

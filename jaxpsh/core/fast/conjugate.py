@@ -24,4 +24,6 @@ def step(system: System, gradient: Array) -> Array:
         return jnp.where(active, information.times(x) + penalty, 0)
 
     gradient = jnp.where(active, gradient, 0)
-    return cg(times, gradient, tol=_ENOUGH, maxiter=_MOST_ITERATIONS, M=lambda x: ratio(x, scale))[0]
+    return cg(times, gradient, tol=_ENOUGH, maxiter=_MOST_ITERATIONS, M=lambda x: ratio(x, scale))[
+        0
+    ]

@@ -38,7 +38,14 @@ from jaxpsh.inputs.imputations import TABLES, Imputations, warn_if_incompatible
 from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, Grid, KaplanMeier, Options
 from jaxpsh.penalties import Penalty
-from jaxpsh.request import FitArguments, read_incomplete, read_request, read_table, read_template
+from jaxpsh.request import (
+    FitArguments,
+    asks_to_impute,
+    read_incomplete,
+    read_request,
+    read_table,
+    read_template,
+)
 from jaxpsh.results.assembly import make_record
 from jaxpsh.results.fit import Fit
 from jaxpsh.results.pooling.records import each_table, of_path, pool
@@ -197,8 +204,7 @@ class TrainingData:
     ) -> None:
         self.X, self.roles, self.given = X, (time, status, center), given
         self.drawn_for: Schema | None = None
-        asks = isinstance(given["missing"], str) and given["missing"] == "impute"
-        if asks and not isinstance(X, Imputations):
+        if asks_to_impute(given) and not isinstance(X, Imputations):
             incomplete, plan = read_incomplete(X, *self.roles, given)
             if incomplete.variables:
                 imputed.check_plan(plan)

@@ -95,6 +95,10 @@ def read_request(
     return read_together(read) if getattr(given["options"], "distributed", False) else read()
 
 
+def asks_to_impute(given: FitArguments) -> bool:
+    return isinstance(given["missing"], str) and given["missing"] == "impute"
+
+
 def read_incomplete(
     X: Data, time: PerRow, status: PerRow, center: PerRowColumns | None, given: FitArguments
 ) -> tuple[Incomplete, Plan]:
@@ -117,7 +121,7 @@ def read_template(
 ) -> tuple[Cohort, Plan]:
     """As `read_request`, for the one table whose levels and knots all the imputations share."""
     table = imputed[0] if imputed.origin is None else imputed.origin.template
-    given = given | {"missing": "raise"} if given["missing"] == "impute" else given
+    given = given | {"missing": "raise"} if asks_to_impute(given) else given
     try:
         cohort, plan = read_request(table, time, status, center, given)
     except InputError as error:

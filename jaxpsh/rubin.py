@@ -1,7 +1,7 @@
 """Rubin's rules: one estimate, variance and test from those of m imputed tables.
 
 W is the mean of the tables' variances, B the variance between their estimates, and the total is
-T = W + (1 + 1/m) B. Arrays have the tables on their first axis.
+T = W + (1 + 1/m) B. Arrays have the tables on their first axis. A single table is left as it is.
 """
 
 from typing import NamedTuple
@@ -20,11 +20,18 @@ class Pooled(NamedTuple):
 
 def pool(estimates: ArrayLike, variances: ArrayLike) -> Pooled:
     """Pool each element on its own."""
-    estimates = np.asarray(estimates, float)
     with np.errstate(invalid="ignore"):  # an estimate may be infinite, and a variance 0
-        between = (1 + 1 / len(estimates)) * estimates.var(axis=0, ddof=1)
-        total = np.asarray(variances, float).mean(axis=0) + between
-        return Pooled(estimates.mean(axis=0), total, np.nan_to_num(between / total))
+        spread = between_pairs(estimates, estimates)
+        total = np.asarray(variances, float).mean(axis=0) + spread
+        return Pooled(np.asarray(estimates).mean(axis=0), total, np.nan_to_num(spread / total))
+
+
+def between_pairs(first: ArrayLike, second: ArrayLike) -> np.ndarray:
+    """The term (1 + 1/m) B of a covariance, for each pair of elements."""
+    a, b = np.broadcast_arrays(np.asarray(first, float), np.asarray(second, float))
+    if (m := len(a)) == 1:
+        return np.zeros(a.shape[1:])
+    return (1 + 1 / m) * np.sum((a - a.mean(axis=0)) * (b - b.mean(axis=0)), axis=0) / (m - 1)
 
 
 def between(estimates: np.ndarray) -> np.ndarray:
@@ -71,9 +78,11 @@ def d2(chi2: np.ndarray, df: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Returns:
         The pooled statistic on the scale of χ² with `df` degrees of freedom, and its p.
     """
-    from scipy.special import fdtrc
+    from scipy.special import chdtrc, fdtrc
 
-    m, k = len(chi2), np.maximum(df, 1)
+    if (m := len(chi2)) == 1:
+        return chi2[0], chdtrc(df, chi2[0])
+    k = np.maximum(df, 1)
     increase = np.maximum((1 + 1 / m) * np.sqrt(chi2).var(axis=0, ddof=1), 1e-6)
     statistic = np.maximum(chi2.mean(axis=0) / k - (m + 1) / (m - 1) * increase, 0) / (1 + increase)
     return k * statistic, fdtrc(k, k ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2, statistic)

@@ -14,7 +14,7 @@ from jaxpsh.core.risk_set import RiskSets
 
 
 def log_likelihoods(coefs: Array, X: Array, offset: Array, sets: RiskSets) -> Array:
-    """(L,) l at each of (L, d) coefficients. X is (d, n): its products are faster that way round."""
+    """(L,) l at each of (L, d) coefficients. X is (d, n), which makes its products faster."""
     # A product with a vector has faster kernels than one with a matrix of one row.
     eta = dot(coefs[0], X)[:, None] if len(coefs) == 1 else written_out(dot(coefs, X)).T
     return likelihoods(eta + offset[:, None], sets)

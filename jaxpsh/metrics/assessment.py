@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxpsh import rubin
 from jaxpsh.arguments import Censored, Frame, StatusValue
 from jaxpsh.errors import InputError, warn
 from jaxpsh.inputs.tables import as_typed
-from jaxpsh.metrics.horizon import Horizon, Measure
+from jaxpsh.metrics.horizon import Horizon, Measure, Scale, cloglog, from_scale, to_scale
 from jaxpsh.metrics.reading import Observed, read_observed
 from jaxpsh.metrics.smooth_curve import DISTANCES, EVENTS_PER_DF, MOST_DF, smooth_curve
 from jaxpsh.nonparametric.outcomes import name_cause
@@ -34,7 +35,8 @@ _MEASURES = {
     "slope": "Calibration slope",
 }
 _LABELS = _MEASURES | dict(zip(DISTANCES, ["ICI", "E50", "E90", "Emax"], strict=True))
-_RANGES = {"brier": (0, 1), "ipa": (-np.inf, 1)}
+_RANGES = {"brier": (0, 1), "ipa": (-np.inf, 1)} | dict.fromkeys(DISTANCES, (0, 1))
+_SCALES: dict[str, Scale] = {"auc": "logit", "oe": "log"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -177,6 +179,59 @@ def assess_at(
         df=df,
         _histogram=np.histogram(predicted, 50, (0, predicted.max() or 1), weights=at.population),
     )
+
+
+def pool_assessments(found: Sequence[Assessment]) -> Assessment:
+    """One assessment from those of imputed tables, by Rubin's rules on each measure's own scale."""
+    from scipy.special import stdtrit
+
+    if (m := len(found)) == 1:
+        return found[0]
+    first, table = found[0], found[0].table.copy()
+    for name in table.index:
+        estimates, errors, *ends = np.array([each.table.loc[name] for each in found]).T
+        scale = _SCALES.get(name, "identity")
+        values, errors = np.array(
+            [to_scale(*pair, scale) for pair in zip(estimates, errors, strict=True)]
+        ).T
+        value, variance, share = rubin.pool(values, errors**2)
+        df = rubin.degrees_of_freedom(share, m, max(first.patients - 1, 1))
+        reach = stdtrit(df, (1 - first.level) / 2) * np.sqrt(variance) * np.array([1, -1])
+        bounds = [from_scale(end, scale) for end in value + reach]
+        if name in DISTANCES:  # whose intervals are skewed, and are widened as they stand
+            bounds = value + (np.mean(ends, axis=1) - value) / np.sqrt(1 - share)
+        estimate = estimates.mean() if np.isnan(value) else from_scale(float(value), scale)
+        se = np.sqrt(variance) / to_scale(estimate, 1, scale)[1]
+        table.loc[name] = [estimate, se, *np.clip(bounds, *_RANGES.get(name, (-np.inf, np.inf)))]
+    edges = max((each._histogram[1] for each in found), key=max)  # noqa: SLF001  (its own module)
+    below = [np.interp(edges, x, np.r_[0, y.cumsum()]) for y, x in (f._histogram for f in found)]  # noqa: SLF001
+    return replace(
+        first,
+        table=table,
+        curve=_pooled_curve([each.curve for each in found], normal_quantile(first.level)),
+        notes={name: reason for each in found for name, reason in each.notes.items()},
+        expected=float(np.mean([each.expected for each in found])),
+        df=min(each.df for each in found),
+        _histogram=(np.diff(np.mean(below, axis=0)), edges),
+    )
+
+
+def _pooled_curve(curves: list[pd.DataFrame], quantile: float) -> pd.DataFrame:
+    """The mean curve over the risks that all tables have, its band widened by their spread."""
+    if not all(map(len, curves)):
+        return curves[0][:0]
+    ends = np.array([curve["predicted"].iloc[[0, -1]] for curve in curves])
+    x = np.linspace(ends[:, 0].max(), ends[:, 1].min(), len(curves[0]))
+    observed, lower, upper = (
+        cloglog(
+            np.array([np.interp(x, c["predicted"], c[name]) for c in curves]).clip(1e-12, 1 - 1e-12)
+        )
+        for name in ("observed", "lower", "upper")
+    )
+    middle, spread = observed.mean(axis=0), rubin.between_pairs(observed, observed)
+    reach = np.sqrt(np.mean((upper - lower) ** 2, axis=0) / 4 + quantile**2 * spread)
+    values = -np.expm1(-np.exp(middle + np.outer([0, -1, 1], reach)))
+    return type(curves[0])(np.c_[x, values.T], columns=curves[0].columns)
 
 
 def _sentences(notes: Mapping[str, str]) -> list[str]:

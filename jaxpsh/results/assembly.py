@@ -25,7 +25,7 @@ _JOINED = 64
 _AT_ONCE = 32  # columns that are copied
 
 
-class Assessment(NamedTuple):
+class Inference(NamedTuple):
     """The fields of a `FitRecord` that need the rows at its λ."""
 
     covariance: np.ndarray
@@ -36,7 +36,7 @@ class Assessment(NamedTuple):
     understated: tuple[str, ...] | None
 
 
-def assess(point: Estimate, with_variance: bool = True) -> Assessment:
+def infer(point: Estimate, with_variance: bool = True) -> Inference:
     """Find the variance and the baseline, and warn of the estimates that are in doubt."""
     problem, names = point.problem, point.problem.plan.names
     wanted = with_variance and len(point.columns)
@@ -51,7 +51,7 @@ def assess(point: Estimate, with_variance: bool = True) -> Assessment:
     low = variance.understated(point, uncertainty.covariance) if wanted else {}
     low = {j: ratio for j, ratio in low.items() if j not in few}
     notices.about_understated(problem, low)
-    return Assessment(
+    return Inference(
         covariance=uncertainty.covariance,
         baseline=breslow(point.conditional, point.coef),
         pooled_baseline=pooled_breslow(problem, point.coef) if with_variance else None,
@@ -73,7 +73,7 @@ def make_record(
         return variable_ranges(problem.cohort, point.selected), checksums(problem)
 
     summaries = meanwhile(of_columns, problem.suits_overlap and not problem.sparse)
-    assessment = assess(point, not only_to_predict)
+    inference = infer(point, not only_to_predict)
     ranges, sums = summaries()
     totals = round(problem.rows), problem.centers, round(problem.events)
     forced = plan.penalty_weights == 0
@@ -111,7 +111,7 @@ def make_record(
         model_based=plan.variance == "model" or None,
         cause_specific=plan.hazard == "cause_specific" or None,
         ranges=ranges,
-        **assessment._asdict(),
+        **inference._asdict(),
     )
 
 

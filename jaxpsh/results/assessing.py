@@ -10,11 +10,12 @@ from jaxpsh.inputs.cohorts import new_rows
 from jaxpsh.inputs.cohorts.roles import Role, choose_rows, find_role
 from jaxpsh.inputs.outcomes import read_outcomes
 from jaxpsh.inputs.tables import Column, Table, check_aligned, combine, is_scalar
-from jaxpsh.metrics.assessment import Assessment, assess_at
+from jaxpsh.metrics.assessment import Assessment, assess_at, pool_assessments
 from jaxpsh.metrics.horizon import Horizon
 from jaxpsh.metrics.reading import Observed
 from jaxpsh.nonparametric.outcomes import outcomes_of
 from jaxpsh.options import censoring_roles
+from jaxpsh.results.pooling.tables import on_any_tables
 from jaxpsh.results.prediction import used_columns
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.training import RowArguments, Rows
@@ -35,9 +36,27 @@ def assess(
     missing: str | None,
 ) -> Assessment:
     """`fits` are the models that `predict_cif` uses, starting with that of the cause assessed."""
-    schema, X = fits[0].schema, rows.X
+    if missing == "impute":
+        raise InputError("To assess on incomplete rows, pass jaxpsh.impute(...) of them as X.")
     if missing not in (None, "raise", "drop"):
         raise unknown("value of missing", missing, ("raise", "drop"))
+
+    def in_table(rows: Rows) -> Assessment:
+        at, observed, kept, n = _read(fits, rows, horizon, new_center, missing)
+        X, center, offset = (
+            _take(v, kept, n) for v in (rows.X, rows.center, rows.others.get("offset"))
+        )
+        cif = predict_cif(X, [at.time], center, new_center=new_center, offset=offset)
+        return assess_at(at, observed, cif, level, df)
+
+    return pool_assessments(on_any_tables(fits[0], rows, in_table))
+
+
+def _read(
+    fits: Sequence[FitRecord], rows: Rows, horizon: Any, new_center: bool, missing: str | None
+) -> tuple[Horizon, Observed, np.ndarray | None, int]:
+    """The outcomes at the horizon and in full, and which of how many rows are kept."""
+    schema, X = fits[0].schema, rows.X
     table = new_rows.find_table(schema, X)
     n = len(new_rows.select(schema, X, None).block) if table is None else table.rows
     roles = _find_outcomes(fits[0], rows, table, n)
@@ -59,7 +78,7 @@ def assess(
     time = observed.horizon(horizon)
     observed.patients.require_follow_up(time)
     try:
-        at = Horizon(observed.patients, time)
+        return Horizon(observed.patients, time), observed, kept, n
     except InputError as error:
         if read.center is None:
             raise
@@ -67,9 +86,6 @@ def assess(
             f"A censoring group is not observed from 0 to {time:g}. Choose an earlier horizon, or "
             "pass censoring=jaxpsh.KaplanMeier(by=...) with fewer groups."
         ) from error
-    X, center, offset = (_take(v, kept, n) for v in (X, rows.center, rows.others.get("offset")))
-    cif = predict_cif(X, [time], center, new_center=new_center, offset=offset)
-    return assess_at(at, observed, cif, level, df)
 
 
 def _find_outcomes(fit: FitRecord, rows: Rows, table: Table | None, n: int) -> dict[str, Role]:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxpsh import rubin
 from jaxpsh.errors import InputError
 from jaxpsh.inference import debias as debiasing
 from jaxpsh.inference import notices
 from jaxpsh.inference.support import in_few_centers, with_few_events
 from jaxpsh.inputs import positions
 from jaxpsh.options import check_choice
+from jaxpsh.results.pooling.tables import on_training_tables
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables import summaries
 from jaxpsh.results.training import Rows, rebuilt
@@ -45,7 +48,8 @@ def debias(
 ) -> pd.DataFrame:
     """See `Fit.debias`."""
     summaries.critical_value(fit, level)  # a wrong level is refused before the work
-    return table(fit, estimate(fit, rows, terms, method), level)
+    found = on_training_tables(fit, rows, partial(estimate, terms=terms, method=method))
+    return table(fit, found, level)
 
 
 def estimate(
@@ -96,19 +100,28 @@ def _unpenalized(fit: FitRecord, terms: np.ndarray, shown: np.ndarray) -> Debias
     return DebiasedTerms("full", shown, fit.coef, se, tests, few)
 
 
-def table(fit: FitRecord, found: DebiasedTerms, level: float) -> pd.DataFrame:
+def table(fit: FitRecord, found: list[DebiasedTerms], level: float) -> pd.DataFrame:
     """A summary of the columns that were asked for, with their terms' tests and the method."""
-    names, shown = np.array(fit.recipe.group_names, object), found.shown
-    chi2, df = np.full(len(names), np.nan), np.zeros(len(names), int)
-    for k, (entries, covariance) in found.tests.items():
-        chi2[k], df[k] = summaries.wald(fit, found.coef[entries], covariance), len(entries)
-    summaries.warn_of_singular(names[np.isnan(chi2) & (df > 0)].tolist())
-    term, p = fit.recipe.groups[shown], summaries.wald_p(fit, chi2, df)
-    columns = summaries.tested(fit, found.coef[shown], found.se[shown], level, None)
-    columns |= {"term": names[term], "term_p": p[term], "method": np.full(len(term), found.method)}
+    names, (method, shown, *_) = np.array(fit.recipe.group_names, object), found[0]
+    p, singular = np.full(len(names), np.nan), []
+    for k, (entries, _) in found[0].tests.items():
+        if all(k in each.tests for each in found):
+            coefs = [each.coef[entries] for each in found]
+            chi2, p[k] = summaries.term_test(fit, coefs, [each.tests[k][1] for each in found])
+            singular += [names[k]] * bool(np.isnan(chi2))
+    summaries.warn_of_singular(singular)
+    coef, variance, share = rubin.pool(
+        *zip(*((f.coef[shown], f.se[shown] ** 2) for f in found), strict=True)
+    )
+    term, columns = (
+        fit.recipe.groups[shown],
+        summaries.tested(fit, coef, variance**0.5, level, share),
+    )
+    columns |= {"term": names[term], "term_p": p[term], "method": np.full(len(term), method)}
     frame = summaries.by_name(fit, columns, [fit.names[j] for j in shown], level)
     # The fit knows this only of its selected columns, and the forest plot marks all.
-    frame.attrs["few_events"] = [fit.names[j] for j in found.few_events]
+    few = dict.fromkeys(j for each in found for j in each.few_events)
+    frame.attrs["few_events"] = [fit.names[j] for j in few]
     return frame
 
 

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxpsh import rubin
 from jaxpsh.errors import InputError, listing, unknown, warn
 from jaxpsh.inference import diagnostics as proportionality
-from jaxpsh.inference.diagnostics import EffectCurves, EventTimes
+from jaxpsh.inference.diagnostics import EffectCurves, EventTimes, Trends
 from jaxpsh.inference.risk_sets import FittedRiskSets, user_columns
 from jaxpsh.inference.variance import by_case_weight
+from jaxpsh.inputs import Cohort
 from jaxpsh.numerics import sum_by
 from jaxpsh.plots import axes, estimates, legend, literal
 from jaxpsh.results.figures import time_label
+from jaxpsh.results.pooling.tables import on_training_tables
 from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 from jaxpsh.results.tables.printing import p_statement
 from jaxpsh.results.tables.summaries import critical_value
@@ -100,11 +103,18 @@ class Diagnostics:
         return "\n".join([*lines, advice])
 
 
-def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
-    """See `Fit.diagnose`."""
-    import pandas as pd
-    from scipy.special import chdtrc
+class _Residuals(NamedTuple):
+    """One table's tests, its (times, entries) Schoenfeld residuals and (n, selected) influence."""
 
+    cohort: Cohort
+    times: EventTimes
+    entries: np.ndarray
+    trends: Trends
+    schoenfeld: np.ndarray
+    moves: np.ndarray
+
+
+def _in_table(fit: FitRecord, rows: Rows) -> _Residuals:
     with rebuilt(fit, rows, "diagnose", fit.chosen) as point:
         problem, columns = point.problem, proportionality.examined(point)
         times = proportionality.event_times(problem)
@@ -112,8 +122,19 @@ def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
         sets = FittedRiskSets(point.conditional, point.coef)
         residuals = sum_by(times.position, sets.schoenfeld(columns))
         moves = problem.weight[:, None] * by_case_weight(point)
-    entries, cohort = np.sort(problem.scaling.order[columns]), problem.cohort
+    entries = np.sort(problem.scaling.order[columns])
     residuals = residuals @ user_columns(problem, columns, entries)
+    return _Residuals(problem.cohort, times, entries, trends, residuals, moves)
+
+
+def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
+    """See `Fit.diagnose`. Imputed tables give their mean residuals, and tests by the rule D2."""
+    import pandas as pd
+
+    found = on_training_tables(fit, rows, _in_table)
+    cohort, times, entries, trends, _, _ = found[0]
+    residuals = np.mean([table.schoenfeld for table in found], axis=0)
+    moves = np.mean([table.moves for table in found], axis=0)
     moves[:, np.isnan(fit.se[fit.coef != 0])] = np.nan
 
     by_center = None
@@ -124,22 +145,37 @@ def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
 
     # Time effects' terms come last, and are not tested: they are what a failed test calls for.
     terms = fit.recipe.group_names[: fit.recipe.groups[: len(fit.schema.names)].max() + 1]
-    chi2, df = trends.chi2[: len(terms)], trends.df[: len(terms)]
-    if failed := [terms[k] for k in np.flatnonzero(np.isnan(chi2) & (df > 0))]:
+    every = np.array([[*t.trends.chi2[: len(terms)], t.trends.joint_chi2] for t in found])
+    df = np.array([*trends.df[: len(terms)], trends.joint_df])
+    chi2, p = rubin.d2(every, df)
+    if failed := [terms[k] for k in np.flatnonzero((np.isnan(chi2) & (df > 0))[:-1])]:
         warn(
             f"There is no test of proportional hazards for {listing(failed)}. A test needs two "
             "events for each column in the model, a finite estimate without the penalty, several "
             "event times, and more independent units than the term has columns."
         )
-    tests = {"chi2": chi2, "df": df, "p": chdtrc(df, chi2)}
-    joint = trends.joint_chi2, trends.joint_df, chdtrc(trends.joint_df, trends.joint_chi2)
+    tests = {"chi2": chi2[:-1], "df": df[:-1], "p": p[:-1]}
     return Diagnostics(
         pd.DataFrame(tests, pd.Index(terms, name="term")),
-        pd.Series(joint, list(tests), name="global"),
+        pd.Series([chi2[-1], df[-1], p[-1]], list(tests), name="global"),
         pd.DataFrame(residuals, pd.Index(times.time, name="time"), [fit.names[j] for j in entries]),
         pd.DataFrame(moves, pd.Index(cohort.index, name="row"), fit.selected),
         by_center,
         fit,
         times,
-        trends.curves,
+        _pooled_curves([table.trends.curves for table in found]),
     )
+
+
+def _pooled_curves(found: list[EffectCurves | None]) -> EffectCurves | None:
+    """The mean curves, if all tables have the same. Their band includes the tables' spread."""
+    curves = [each for each in found if each is not None]
+    if len(curves) < len(found) or len({each.entries.tobytes() for each in curves}) > 1:
+        return None
+    entries, *arrays = zip(*curves, strict=True)
+    mean, coefs = (
+        EffectCurves(entries[0], *(np.mean(x, axis=0) for x in arrays)),
+        np.array(arrays[3]),
+    )
+    spread = rubin.between_pairs(coefs[..., None], coefs[:, :, None])
+    return mean._replace(covariance=mean.covariance + spread)

@@ -23,10 +23,10 @@ from jaxpsh.results import (
     recalibration,
     refitting,
     report,
-    training,
 )
 from jaxpsh.results.comparisons import adjusted, profiling
 from jaxpsh.results.equation import Equation, equation
+from jaxpsh.results.pooling import tables
 from jaxpsh.results.prediction import NewRows
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.storage import files
@@ -232,7 +232,7 @@ class Fit:
             time, status, center: As in `jaxpsh.fit`. Any that named a column can be left out.
             row_arguments: Likewise `weights`, `counts`, `entry`, `id`, `offset` and `censoring`.
         """
-        return Fit(training.at(self._record, lambda_, Rows(X, time, status, center, row_arguments)))
+        return Fit(tables.at(self._record, lambda_, Rows(X, time, status, center, row_arguments)))
 
     def debias(
         self,

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxpsh import rubin
 from jaxpsh.errors import InputError, listing
 from jaxpsh.frailty.variance import profile_test
 from jaxpsh.inference import new_center
@@ -24,6 +25,8 @@ from jaxpsh.inputs import read_times, snap_times
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, BaselineVariance
 from jaxpsh.results import prediction
+from jaxpsh.results.pooling.records import pool
+from jaxpsh.results.pooling.tables import on_training_tables
 from jaxpsh.results.prediction import NEW_CENTER, Encoded, NewRows, require_incidence
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables.summaries import critical_value
@@ -43,12 +46,17 @@ class Interval(NamedTuple):
 
 def with_intervals(fit: FitRecord, rows: Rows, times: Any) -> FitRecord:
     """See `Fit.with_intervals`."""
-    baseline = require_incidence(fit)
+    require_incidence(fit)
     if times is not None and not len(times := read_times(fit.schema, times)):
         raise InputError("times is empty. Give at least one, or leave it out for all times.")
     _require_errors(fit)
     if fit.recalibration is not None:  # which has had them from the start
         return fit
+    return pool(on_training_tables(fit, rows, lambda f, r: _with_errors(f, r, times)), fit)
+
+
+def _with_errors(fit: FitRecord, rows: Rows, times: np.ndarray | None) -> FitRecord:
+    baseline = require_incidence(fit)
     with rebuilt(fit, rows, "with_intervals", fit.chosen) as point:
         prepared = None if times is None else snap_times(times, np.unique(baseline.time))
         parts = MODELS[fit.model].errors(point, fit.covariance).of_baseline(baseline, prepared)
@@ -70,6 +78,7 @@ def require_variance(fit: FitRecord, new: bool = False) -> BaselineVariance:
             f"least {new_center.LEAST_CENTERS}, and this fit has {len(fit.schema.centers)}. Fit "
             "with center= on more centers, or leave out new_center=True."
         )
+    fit = (fit.tables or [fit])[0]
     parts = fit.pooled_variance if new and fit.model == "stratified" else fit.baseline_variance
     if parts is None or (new and parts.between is None and fit.frailty is None):
         raise InputError(
@@ -91,14 +100,17 @@ def predict_interval(fit: FitRecord, times: Any, given: NewRows, level: float) -
 
 def interval(fit: FitRecord, rows: Encoded, times: np.ndarray, level: float) -> Interval:
     """The interval for encoded rows. A new center's uses t on K − 2 degrees of freedom."""
-    quantile = np.full((len(rows.center), 1), critical_value(fit, level))
-    variance, between = log_hazard_variance(fit, rows, times)
+    tables = [(table, rows.of_table(k)) for k, table in enumerate(fit.tables)]
+    tables = tables or [(fit, rows.of_table(k)) for k in range(len(rows.tables) or 1)]
+    variances = [sum(log_hazard_variance(*table, times)) for table in tables]
+    _, variance, share = rubin.pool([prediction.log_hazard(*t, times) for t in tables], variances)
+    quantile = critical_value(fit, level, share) + np.zeros(variance.shape)
     if (new := rows.center == NEW_CENTER).any():
         from scipy.special import stdtrit
 
-        quantile[new] = -stdtrit(len(fit.schema.centers) - 2, (1 - level) / 2)
-    logs = prediction.log_hazard(fit, rows, times)
-    reach = quantile * np.sqrt(np.maximum(variance + between, 0))
+        by_centers = -stdtrit(len(fit.schema.centers) - 2, (1 - level) / 2)
+        quantile[new] = np.maximum(quantile[new], by_centers)
+    logs, reach = prediction.log_hazard(fit, rows, times), quantile * np.sqrt(variance.clip(0))
     lower, upper = map(prediction.from_log_hazard, (logs - reach, logs + reach))
     # Before the first event the estimate is 0 with no variance, which is not to know that it is 0.
     lower[np.isneginf(logs)] = 0
@@ -208,9 +220,18 @@ def frailty_test(fit: FitRecord, rows: Rows, level: float) -> pd.Series:
     critical_value(fit, level)  # a wrong level is refused before the work
     if fit.frailty is None:
         raise InputError(f"The {fit.model} model has no frailty variance. Fit model='frailty'.")
+    if fit.tables:
+        raise InputError(
+            "frailty_test() does not take imputations: a variance that may lie at 0 is far from "
+            "normal, so Rubin's rules do not hold for it. Fit and test single tables, imputed[k]."
+        )
     _require_errors(fit)
-    with rebuilt(fit, rows, "frailty_test", fit.chosen) as point:
-        return pd.Series(profile_test(point, level)._asdict(), name="frailty")
+
+    def test(fit: FitRecord, rows: Rows) -> pd.Series:
+        with rebuilt(fit, rows, "frailty_test", fit.chosen) as point:
+            return pd.Series(profile_test(point, level)._asdict(), name="frailty")
+
+    return on_training_tables(fit, rows, test)[0]
 
 
 def _require_errors(fit: FitRecord) -> None:

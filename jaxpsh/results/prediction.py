@@ -1,6 +1,6 @@
 """Predictions from a fit. Hazards stay logarithms until the last step, so none overflows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from jaxpsh.inputs import (
     snap_times,
 )
 from jaxpsh.inputs.cohorts.new_rows import find_table
+from jaxpsh.inputs.imputations import Imputations
 from jaxpsh.numerics import blocks
 from jaxpsh.records import Baseline
 from jaxpsh.results.record import FitRecord
@@ -42,14 +43,27 @@ class Encoded(NamedTuple):
         columns: (n, d) the design.
         center: (n,) codes, or `NEW_CENTER`; otherwise 0 where the model ignores them.
         offset: (n,).
+        tables: For imputed rows, the same in each table. The above are then their means, which
+            pools a prediction on the scale of log Λ.
     """
 
     columns: Matrix
     center: np.ndarray
     offset: np.ndarray
+    tables: tuple["Encoded", ...] = ()
+
+    @staticmethod
+    def pooled(tables: Sequence["Encoded"]) -> "Encoded":
+        """The rows of several imputed tables."""
+        columns, center, offset, _ = zip(*tables, strict=True)
+        return Encoded(np.mean(columns, axis=0), center[0], np.mean(offset, axis=0), tuple(tables))
 
     def take(self, rows: np.ndarray | slice) -> "Encoded":
-        return Encoded(*(values[rows] for values in self))
+        tables = tuple(table.take(rows) for table in self.tables)
+        return Encoded(self.columns[rows], self.center[rows], self.offset[rows], tables)
+
+    def of_table(self, k: int) -> "Encoded":
+        return self.tables[k % len(self.tables)] if self.tables else self
 
 
 def require_baseline(fit: FitRecord) -> Baseline:
@@ -127,6 +141,8 @@ def linear_predictor(fit: FitRecord, X: Any, offset: Any) -> np.ndarray:
             f"With time_effects ({listing(varying)}) a row has no single linear predictor. "
             "Compare rows by predict_cif() at a chosen time."
         )
+    if isinstance(X, Imputations):
+        return np.mean([linear_predictor(fit, table, offset) for table in X], axis=0)
     columns = design(fit.schema, X, used_columns(fit))
     return combine(columns, fit.coef[:d]) + _offset(fit, X, offset, len(columns))
 
@@ -141,6 +157,8 @@ def predict_cif(fit: FitRecord, times: Any, given: NewRows) -> np.ndarray:
 
 def read_rows(fit: FitRecord, given: NewRows, used: np.ndarray | None = None) -> Encoded:
     """Encode new rows, which need only what the `used` (by default selected) columns come from."""
+    if isinstance(given.X, Imputations):
+        return Encoded.pooled([read_rows(fit, given._replace(X=X), used) for X in given.X])
     if given.new_center and fit.recalibration is not None:
         raise InputError(
             "A recalibrated fit is for the centers that it was recalibrated to. For a new center, "

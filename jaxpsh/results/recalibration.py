@@ -1,9 +1,11 @@
 """Carry a fit to other rows: keep its linear predictor, and estimate their own baselines."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from jaxpsh import rubin
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.estimation.estimability import diverging
 from jaxpsh.estimation.estimates import Estimate
@@ -17,8 +19,10 @@ from jaxpsh.inputs import Cohort
 from jaxpsh.models import MODELS
 from jaxpsh.records import Path, Recalibration
 from jaxpsh.results import prediction, training
+from jaxpsh.results.pooling.records import pool
+from jaxpsh.results.pooling.tables import on_any_tables
 from jaxpsh.results.record import FitRecord, cause_name
-from jaxpsh.results.tables.summaries import degrees_of_freedom
+from jaxpsh.results.tables.summaries import student_df
 from jaxpsh.results.training import Rows
 from jaxpsh.runtime.settings import own_settings
 
@@ -26,6 +30,17 @@ from jaxpsh.runtime.settings import own_settings
 def recalibrate(fit: FitRecord, rows: Rows, slope: bool) -> FitRecord:
     """See `Fit.recalibrate`."""
     _check(fit, slope)
+    tables = on_any_tables(fit, rows, lambda rows: _in_table(fit, rows, slope))
+    pooled, done = pool(tables), [table.recalibration for table in tables if table.recalibration]
+    if not slope:
+        return pooled
+    slopes, errors = np.array([[each.slope, each.slope_se] for each in done]).T
+    factor, total, _ = rubin.pool(slopes, errors**2)
+    found = replace(done[0], slope=float(factor), slope_se=float(total) ** 0.5)
+    return replace(pooled, recalibration=found)
+
+
+def _in_table(fit: FitRecord, rows: Rows, slope: bool) -> FitRecord:
     named = fit.model != "pooled" and prediction.has_centers(fit, rows.X)
     by_center = rows.center is not None or named
     cohort = training.read_new(fit, rows, by_center, "the recalibration")
@@ -53,9 +68,9 @@ def recalibrate(fit: FitRecord, rows: Rows, slope: bool) -> FitRecord:
     jumps = delta_method.event_variance(problem) / problem.deaths**2
     errors = delta_method.independent_jumps(baseline, jumps, means, varying=False)
 
-    done = Recalibration(
-        round(problem.rows), round(count_events(problem)), df=degrees_of_freedom(fit)
-    )
+    # The original's imputations are left behind, but for the fewest degrees of freedom they gave.
+    df = student_df(fit, None)
+    done = Recalibration(round(problem.rows), round(count_events(problem)), df=df and math.ceil(df))
     if slope:
         done = replace(done, slope=factor, slope_se=factor_variance**0.5)
     if (table := fit.time_effects) is not None:  # none is selected, so their values are never read
@@ -79,6 +94,7 @@ def recalibrate(fit: FitRecord, rows: Rows, slope: bool) -> FitRecord:
         time_effects=table,
         frailty=None,
         whole=None,
+        pooling=None,
         recalibration=done,
     )
 

@@ -11,6 +11,8 @@ from jaxpsh.models import MODELS
 from jaxpsh.options import tolerance
 from jaxpsh.penalties import Lasso
 from jaxpsh.results.assembly import make_record
+from jaxpsh.results.pooling.records import pool
+from jaxpsh.results.pooling.tables import on_training_tables
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.training import Rows, rebuilt
 from jaxpsh.selection import select
@@ -20,6 +22,12 @@ _NOT_SELECTED = "not selected"
 
 def refit(fit: FitRecord, rows: Rows) -> FitRecord:
     """See `Fit.refit`. The other columns are held at zero, so it reads the same tables as `fit`."""
+    refitted = pool(on_training_tables(fit, rows, _in_table))
+    pooling = fit.pooling and replace(fit.pooling, tables=refitted.tables)
+    return replace(refitted, pooling=pooling, ranges=fit.ranges if pooling else refitted.ranges)
+
+
+def _in_table(fit: FitRecord, rows: Rows) -> FitRecord:
     model, d = MODELS[fit.model], len(fit.names)
     with rebuilt(fit, rows, "refit", fit.chosen) as selected:
         if fit.penalty is None:

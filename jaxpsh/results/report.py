@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxpsh.inputs import FEW_CENTERS, Cohort
 from jaxpsh.models import MODELS
 from jaxpsh.plots.forest import forest
 from jaxpsh.results.assembly import make_record
+from jaxpsh.results.pooling.records import pool
+from jaxpsh.results.pooling.tables import on_training_tables
 from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 from jaxpsh.results.tables import printing, ratios, summaries
 from jaxpsh.results.tables.lines import Line, captioned, lines_of
@@ -104,7 +107,12 @@ def report(fit: FitRecord, rows: Rows, labels: Any, per: Any, table: Any, level:
     adjusted = ratios.own_or_given(fit, table, level)
     shown = adjusted.listed & (adjusted.in_model | (len(set(fit.schema.terms)) <= MOST_TERMS))
     lines = lines_of(fit, adjusted.in_model, shown, labels, per)
-    found = find(fit, rows, [line for line in lines if line.is_main])
+    each = on_training_tables(fit, rows, partial(find, lines=[x for x in lines if x.is_main]))
+    found = Findings(
+        each[0].indicators,
+        {key: np.mean([table.counts[key] for table in each], axis=0) for key in each[0].counts},
+        {key: pool([table.crude[key] for table in each]) for key in each[0].crude},
+    )
     lines = lines_of(fit, adjusted.in_model, shown, labels, per, found.indicators)
     return _lay_out(adjusted, found, lines, hidden=int(np.sum(adjusted.listed & ~shown)))
 
@@ -257,6 +265,11 @@ def _notes(adjusted: Ratios, lines: list[Line], hidden: int) -> Iterator[str]:
         yield f"{fit.criterion} is in a near tie with a model that {printing.rival_changes(fit)}."
     if any(line.is_curve or len(line.siblings) > 1 for line in lines):
         yield "The p beside a factor's name or a curve is for the Wald test of all its columns."
+    if fit.tables:
+        yield (
+            f"Estimates are pooled over {len(fit.tables)} imputations by Rubin's rules. A level's "
+            "patients and events are their means over the imputed tables."
+        )
     if "weights" in roles:
         yield "The ratios are weighted, and the numbers of patients and events are not."
     if fit.schema.varying:

@@ -22,7 +22,7 @@ from jaxpsh.inputs.cohorts.new_rows import find_table, readable_part, widen, wit
 from jaxpsh.inputs.formulas import interactions
 from jaxpsh.models import MODELS
 from jaxpsh.options import Cox, KaplanMeier, censoring_roles
-from jaxpsh.results.assembly import assess, checksums
+from jaxpsh.results.assembly import checksums, infer
 from jaxpsh.results.prediction import used_columns
 from jaxpsh.results.record import FitRecord
 from jaxpsh.runtime.settings import own_settings
@@ -52,24 +52,24 @@ class Rows(NamedTuple):
 
 
 def at(fit: FitRecord, lambda_: Any, rows: Rows) -> FitRecord:
-    """See `Fit.at`."""
-    row, frailty = _find(fit, lambda_), fit.frailty
-    if row != fit.chosen and frailty is not None and frailty.path_variance is None:
+    """`Fit.at` in one table."""
+    moved, frailty = moved_to(fit, lambda_), fit.frailty
+    if moved.chosen != fit.chosen and frailty is not None and frailty.path_variance is None:
         raise InputError("This file lacks the frailty variance at that lambda. Fit again.")
-    with rebuilt(fit, rows, "at", row) as point:
-        assessment = assess(point)
+    with rebuilt(fit, rows, "at", moved.chosen) as point:
+        inference = infer(point)
     if frailty is not None:
         found = point.effects
         frailty = replace(frailty, variance=found.variance, effect=found.effect, se=found.se)
-    best = fit.chosen if fit.best is None else fit.best
+    return replace(moved, frailty=frailty, **inference._asdict())
+
+
+def moved_to(fit: FitRecord, lambda_: Any) -> FitRecord:
+    """The record with another λ chosen. Its variance and baseline are yet to be replaced."""
+    row, best = _find(fit, lambda_), fit.chosen if fit.best is None else fit.best
+    best_elsewhere = None if row == best else best
     return replace(
-        fit,
-        chosen=row,
-        best=None if row == best else best,
-        frailty=frailty,
-        baseline_variance=None,
-        pooled_variance=None,
-        **assessment._asdict(),
+        fit, chosen=row, best=best_elsewhere, baseline_variance=None, pooled_variance=None
     )
 
 
@@ -81,8 +81,6 @@ def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Estim
             f"{method}() needs the rows that the coefficients were estimated from, and a "
             "recalibrated fit has left them behind. Call it on the original fit."
         )
-    if fit.tables:
-        raise InputError(f"{method}() is not available for a fit on imputations.")
     if not fit.path.converged[row]:
         raise InputError(
             f"{method}() needs a fit that converged. Raise Options(max_iterations=...), or fit "

@@ -13,12 +13,15 @@ from jaxpsh.core.risk_set import CENTER_ROLES
 from jaxpsh.errors import InputError, Notice, collecting, listing, warn
 from jaxpsh.estimation.plan import Plan
 from jaxpsh.fitting import with_defaults
+from jaxpsh.imputation.selection import check_plan
 from jaxpsh.inference import notices
 from jaxpsh.inputs import Cohort, read_times, snap_times
+from jaxpsh.inputs.imputations import Imputations
+from jaxpsh.inputs.incomplete import Incomplete
 from jaxpsh.models import MODELS
 from jaxpsh.nonparametric.outcomes import name_cause
 from jaxpsh.options import check_choice, check_count
-from jaxpsh.request import FitArguments, read_request
+from jaxpsh.request import FitArguments, asks_to_impute, read_incomplete, read_request
 from jaxpsh.runtime.settings import own_settings
 from jaxpsh.validation.bootstrap import Resamples
 from jaxpsh.validation.centers import CenterGroups
@@ -73,7 +76,7 @@ def validate(
     arguments = with_defaults(arguments)
     if getattr(arguments["options"], "distributed", False):
         raise InputError("validate needs all rows in one process. Drop distributed=True.")
-    cohort, plan = read_request(X, time, status, center, arguments)
+    cohort, plan, incomplete = _read(X, time, status, center, arguments)
     horizons = np.zeros(0) if horizon is None else _read_horizons(horizon, cohort, plan)
     drawn = _SCHEMES[scheme](cohort, plan, splits, seed)
     measures = tuple(name for name in drawn.measures if len(horizons) or name in RANKING)
@@ -84,7 +87,7 @@ def validate(
     with own_settings():
         with collecting() as known:
             batch = _batch(cohort, plan, drawn)
-            trainer = Trainer(batch, arguments, times)
+            trainer = Trainer(batch, arguments, times, incomplete)
             # A fifth of the centers may have any number of rows.
             room = len(cohort.time) if CENTER_ROLES[plan.model].clustered else 0
             judge = Judge(cohort, batch.plan, measures, horizons, room)
@@ -115,6 +118,25 @@ def validate(
         _group_names=plan.group_names,
         _notes=_report(results, drawn, set(known)),
     )
+
+
+def _read(
+    X: Data, time: PerRow, status: PerRow, center: PerRowColumns | None, given: FitArguments
+) -> tuple[Cohort, Plan, Incomplete | None]:
+    """The rows and the plan, and what each split has to impute if anything."""
+    if isinstance(X, Imputations):
+        raise InputError(
+            "validate does not take imputed tables: their values were drawn from every patient's "
+            "outcome, so the held-out outcomes would reach the training rows. Pass the original "
+            "table with missing='impute', which imputes again in each split."
+        )
+    if not asks_to_impute(given):
+        return *read_request(X, time, status, center, given), None
+    incomplete, plan = read_incomplete(X, time, status, center, given)
+    if not incomplete.variables:
+        return incomplete.cohort, plan, None
+    check_plan(plan)
+    return incomplete.cohort, plan, incomplete
 
 
 def _read_horizons(given: Any, cohort: Cohort, plan: Plan) -> np.ndarray:

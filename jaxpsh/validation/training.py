@@ -7,9 +7,13 @@ import numpy as np
 from jaxpsh.batch import FitBatch
 from jaxpsh.errors import InputError, collecting, warn
 from jaxpsh.estimation.plan import Plan
+from jaxpsh.fitting import fit_imputed
+from jaxpsh.imputation.chains import impute_rows
 from jaxpsh.inference import notices
 from jaxpsh.inference.baseline import pooled_breslow
 from jaxpsh.inputs import Cohort
+from jaxpsh.inputs.imputations import TABLES
+from jaxpsh.inputs.incomplete import Incomplete
 from jaxpsh.models import MODELS
 from jaxpsh.request import FitArguments, plan_for
 from jaxpsh.results import prediction
@@ -26,11 +30,14 @@ class Trainer:
 
     Attributes:
         times: (horizons, steps) at which the incidence is predicted.
+        incomplete: What to impute in each split. The test rows are filled in from the training
+            rows' covariates alone, as a new patient's would be: their outcomes are never read.
     """
 
     batch: FitBatch
     arguments: FitArguments
     times: np.ndarray
+    incomplete: Incomplete | None
 
     def train(self, division: Division) -> tuple[FitRecord, Forecast]:
         """The whole method on the training rows, and its forecast for the test rows."""
@@ -40,7 +47,13 @@ class Trainer:
         plan = self._plan(division)
         rows = _encoded(plan, training, test)
         with collecting() as caught:  # a fit that is given up needs none of its warnings
-            fit = self._fit(training, plan, prediction.NEW_CENTER in rows.center)
+            for_new_centers = bool(self.times.size) and prediction.NEW_CENTER in rows.center
+            if self.incomplete is None:
+                fit = self._fit(training, plan, for_new_centers)
+            else:
+                tables, designs = impute_rows(self.incomplete, training, test, plan, TABLES, seed=0)
+                fit = fit_imputed(tables, plan, only_to_predict=not for_new_centers)
+                rows = rows._replace(columns=np.mean(designs, axis=0))
         if not fit.converged:
             raise InputError("The solver did not converge. Raise Options(max_iterations=...).")
         for notice in caught:
@@ -61,7 +74,7 @@ class Trainer:
         notices.about_path(path, selection.chosen)
         point = MODELS[plan.model].point(problem, path, selection.chosen)
         fit = make_record(point, path, selection, only_to_predict=True)
-        if for_new_centers and self.times.size:
+        if for_new_centers:
             return replace(fit, pooled_baseline=pooled_breslow(point.problem, point.coef))
         return fit
 

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 import pytest
 from jax.test_util import check_grads
+from jaxpsh.core.fast.subset import Subset, pick
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxpsh.core.arrays import gram
-from jaxpsh.core.fast.subset import Subset, pick
 
 RNG = np.random.default_rng(0)
 WANTED = RNG.random(30) < 0.3

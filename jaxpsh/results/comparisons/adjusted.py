@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpsh import rubin
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.estimation.estimates import Estimate, unshrunk
 from jaxpsh.inputs import Cohort, check_memory, read_times, snap_times
@@ -22,6 +23,7 @@ from jaxpsh.results import prediction
 from jaxpsh.results.comparisons import centers, standardizing
 from jaxpsh.results.comparisons.standardizing import Means
 from jaxpsh.results.figures import time_label
+from jaxpsh.results.pooling.tables import on_training_tables
 from jaxpsh.results.record import FitRecord, cause_name
 from jaxpsh.results.tables import summaries
 from jaxpsh.results.tables.sheets import WIDTH
@@ -97,30 +99,15 @@ def adjusted_incidence(
     import pandas as pd
 
     prediction.require_incidence(fit)
-    reach, times = summaries.critical_value(fit, level), read_times(fit.schema, times)
+    summaries.critical_value(fit, level)  # a wrong level is refused before the work
+    times = read_times(fit.schema, times)
     if not len(times := times[np.sort(np.unique(times, return_index=True)[1])]):
         raise InputError("times is empty. Give at least one.")
-    with rebuilt(fit, rows, "adjusted_incidence", fit.chosen) as point:
-        cohort = point.problem.cohort
-        check_memory(
-            24 * len(cohort.time) * len(times),
-            f"The incidence of {len(cohort.time):,} rows at {len(times):,} times",
-            "Ask for fewer times.",
-        )
-        scenarios = Scenarios(cohort, rows.X, by, values, standardizing.has_center_effects(fit))
-        check_memory(
-            160 * len(scenarios.labels) * len(times),
-            f"A table of {len(scenarios.labels):,} values at {len(times):,} times",
-            "Ask for fewer values or times.",
-        )
-        _check_centers(fit, point, scenarios)
-        _check_estimated(fit, point, scenarios)
-        errors = MODELS[fit.model].errors(point, fit.covariance)
-        codes = scenarios.centers
-        if codes is not None and centers.applies(fit, scenarios):
-            means = centers.standardize(fit, errors, codes, times)
-        else:
-            means = standardizing.standardize(fit, errors, scenarios, times)
+    found = on_training_tables(fit, rows, lambda f, r: _in_table(f, r, by, times, values))
+    (cohort, scenarios, _), codes = found[0], found[0][1].centers
+    each, variances, covariances = map(np.array, zip(*(f[2] for f in found), strict=True))
+    estimate, variance, share = rubin.pool(each, variances)
+    means = Means(estimate, variance, covariances.mean(0) + rubin.between_pairs(each, each[:, :1]))
     note = ""
     if fit.model != "stratified":
         prediction.warn_past_follow_up(fit, times, np.zeros(1, int))
@@ -143,9 +130,37 @@ def adjusted_incidence(
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
 
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        table, contrasts = _estimates(means, reach), _contrasts(fit, means, reach)
+        table = _estimates(means, summaries.critical_value(fit, level, share))
+        contrasts = _contrasts(fit, means, each[:, 1:] - each[:, :1], level)
     labels = scenarios.labels
     return AdjustedIncidence(frame(table, labels), frame(contrasts, labels[1:]), fit, level, note)
+
+
+def _in_table(
+    fit: FitRecord, rows: Rows, by: str, times: np.ndarray, values: Any
+) -> tuple[Cohort, Scenarios, Means]:
+    with rebuilt(fit, rows, "adjusted_incidence", fit.chosen) as point:
+        cohort = point.problem.cohort
+        check_memory(
+            24 * len(cohort.time) * len(times),
+            f"The incidence of {len(cohort.time):,} rows at {len(times):,} times",
+            "Ask for fewer times.",
+        )
+        scenarios = Scenarios(cohort, rows.X, by, values, standardizing.has_center_effects(fit))
+        check_memory(
+            160 * len(scenarios.labels) * len(times),
+            f"A table of {len(scenarios.labels):,} values at {len(times):,} times",
+            "Ask for fewer values or times.",
+        )
+        _check_centers(fit, point, scenarios)
+        _check_estimated(fit, point, scenarios)
+        errors = MODELS[fit.model].errors(point, fit.covariance)
+        codes = scenarios.centers
+        if codes is not None and centers.applies(fit, scenarios):
+            means = centers.standardize(fit, errors, codes, times)
+        else:
+            means = standardizing.standardize(fit, errors, scenarios, times)
+    return cohort, scenarios, means
 
 
 def _ended(fit: FitRecord, times: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -198,7 +213,7 @@ def _about_short_centers(fit: FitRecord, cohort: Cohort, times: np.ndarray, mean
     return f"{note}which lowers the estimates by about {missed.max():.3f}."
 
 
-def _estimates(means: Means, reach: float) -> dict[str, np.ndarray]:
+def _estimates(means: Means, reach: Any) -> dict[str, np.ndarray]:
     """Intervals are symmetric in log(−log(1 − F)), as those of one row's incidence are."""
     estimate, se = means.estimate.clip(0, 1), np.sqrt(means.variance.clip(0))
     hazard = -np.log1p(-estimate)
@@ -207,7 +222,10 @@ def _estimates(means: Means, reach: float) -> dict[str, np.ndarray]:
     return {"estimate": estimate, "se": se, "lower": lower, "upper": -np.expm1(-hazard * factor)}
 
 
-def _contrasts(fit: FitRecord, means: Means, reach: float) -> dict[str, np.ndarray]:
+def _contrasts(
+    fit: FitRecord, means: Means, each: np.ndarray, level: float
+) -> dict[str, np.ndarray]:
+    """Each later level against the first, given `each` table's differences."""
     first, rest = means.estimate[0], means.estimate[1:]
 
     def error(scale: np.ndarray | float) -> np.ndarray:
@@ -218,13 +236,15 @@ def _contrasts(fit: FitRecord, means: Means, reach: float) -> dict[str, np.ndarr
         return np.sqrt(np.where(rest == first, np.nan, variance.clip(0)))
 
     difference, se, ratio = rest - first, error(1), np.where(first > 0, rest / first, np.nan)
+    share = np.nan_to_num(rubin.between_pairs(each, each) / se**2)
+    reach = summaries.critical_value(fit, level, share)
     factor = np.exp(reach * error(ratio) / rest)
     return {
         "difference": difference,
         "se": se,
         "lower": difference - reach * se,
         "upper": difference + reach * se,
-        "p": summaries.p_values(fit, (difference / se).ravel()),
+        "p": summaries.p_values(fit, (difference / se).ravel(), share.ravel()),
         "ratio": ratio,
         "ratio_lower": ratio / factor,
         "ratio_upper": ratio * factor,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxpsh import rubin
 from jaxpsh.errors import InputError, listing, warn
 from jaxpsh.inference import counts
 from jaxpsh.inference.baseline import Predictor, expected_events
@@ -21,6 +22,7 @@ from jaxpsh.plots.funnel import funnel
 from jaxpsh.records import Baseline
 from jaxpsh.results import prediction, training
 from jaxpsh.results.comparisons.standardizing import encoded
+from jaxpsh.results.pooling.tables import on_any_tables
 from jaxpsh.results.record import FitRecord, cause_name, hazard_name
 from jaxpsh.results.training import Rows
 from jaxpsh.runtime.settings import own_settings
@@ -96,7 +98,8 @@ def profile_centers(
     import pandas as pd
 
     horizon = _read_arguments(fit, horizon, overdispersion, level, fdr)
-    cohort = training.read_new(fit, rows, True, "the profile")
+    tables = on_any_tables(fit, rows, lambda r: training.read_new(fit, r, True, "the profile"))
+    cohort = tables[0]
     present, center = np.unique(np.asarray(cohort.center), return_inverse=True)
     if len(present) < 2:
         raise InputError(
@@ -108,12 +111,8 @@ def profile_centers(
         raise InputError(f"No event comes by horizon={horizon:g}: the first is at {first:g}.")
     _warn_of_model(fit, cohort, end)
 
-    d = cohort.X.shape[1]
-    eta = prediction.combine(cohort.X, fit.coef[:d])
-    eta = eta if cohort.offset is None else eta + cohort.offset
-    model = Predictor(fit.model, fit.hazard, eta, fit.coef[d:], fit.time_effects)
-    with own_settings():
-        weight, due, baseline = expected_events(cohort, model, end)
+    weights, dues, risks = zip(*(_expected(fit, table, end) for table in tables), strict=True)
+    weight, due = weights[0], np.mean(dues, axis=0)
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(center, values)
@@ -127,6 +126,9 @@ def profile_centers(
     # With sampling weights a count varies as a Poisson count times this does.
     scale = np.ones(len(present))
     np.divide(total(due * (weight / repeats)), expected, out=scale, where=expected > 0)
+    # What imputation leaves unknown of the expected count adds to that.
+    each = [total(own) for own in dues]
+    scale += rubin.between_pairs(each, each) / np.where(expected > 0, expected, 1)
     tests, variance = _tests(observed / scale, expected / scale, overdispersion, level)
     patients = weight * cohort.is_last
     columns = {
@@ -137,10 +139,21 @@ def profile_centers(
         "flagged": tests["q"] <= fdr,
         "competing": ended(2),
         "observed_risk": _observed_risk(cohort, center, end),
-        "expected_risk": total(patients * _risks(fit, cohort, baseline, end)) / total(patients),
+        "expected_risk": total(patients * np.mean(risks, axis=0)) / total(patients),
     }
     table = pd.DataFrame(columns, pd.Index(cohort.schema.centers, name="center")[present])
     return CenterProfile(table, horizon, variance**0.5, fit, float(fdr), expected / scale)
+
+
+def _expected(fit: FitRecord, cohort: Cohort, horizon: float) -> tuple[np.ndarray, ...]:
+    """Each row's case weight, expected events and risk, under one baseline for all the rows."""
+    d = cohort.X.shape[1]
+    eta = prediction.combine(cohort.X, fit.coef[:d])
+    eta = eta if cohort.offset is None else eta + cohort.offset
+    model = Predictor(fit.model, fit.hazard, eta, fit.coef[d:], fit.time_effects)
+    with own_settings():
+        weight, due, baseline = expected_events(cohort, model, horizon)
+    return weight, due, _risks(fit, cohort, baseline, horizon)
 
 
 def _observed_risk(cohort: Cohort, center: np.ndarray, horizon: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxpsh.estimation.problem import Prior, Problem
 from jaxpsh.imputation.selection import Solution, estimate_at, newton_step
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, Frailty, Path
-from jaxpsh.results.assembly import assess, checksums, make_record, variable_ranges
+from jaxpsh.results.assembly import checksums, infer, make_record, variable_ranges
 from jaxpsh.results.record import FitRecord, Pooling
 from jaxpsh.runtime.progress import track
 from jaxpsh.selection import Selection
@@ -47,6 +47,8 @@ def each_table(
 def pool(tables: Sequence[FitRecord], like: FitRecord | None = None) -> FitRecord:
     """Rubin's rules over fits at one λ. The path is that of `like`, or else the tables' mean."""
     first, varies = tables[0], tables[0].time_effects is not None
+    if len(tables) == 1:
+        return first
     chosen = np.array([table.coef != 0 for table in tables])
     if (odd := chosen.any(axis=0) != chosen.all(axis=0)).any():
         raise InputError(
@@ -71,7 +73,9 @@ def pool(tables: Sequence[FitRecord], like: FitRecord | None = None) -> FitRecor
         frailty=like.frailty and _mean_frailty([table.frailty for table in tables], like.frailty),
         infinite=flagged("infinite"),
         few_events=flagged("few_events") or None,
+        understated=flagged("understated") or None,
         baseline_variance=None,
+        pooled_variance=None,
         pooling=replace(like.pooling or Pooling(len(tables)), tables=tuple(tables)),
         **baselines,
     )
@@ -138,7 +142,7 @@ def at_chosen(
     batch, m = FitBatch(tables[0]), len(tables)
     # Only over the stack is the point stationary, so only there can an infinite one be told.
     with collecting() as said:
-        infinite = assess(estimate_at(stack, shared)[0], with_variance=False).infinite
+        infinite = infer(estimate_at(stack, shared)[0], with_variance=False).infinite
     for notice in said if infinite else ():
         warn(notice.message, notice.category)
     lost = np.isin(fit.selected, infinite)
@@ -153,7 +157,7 @@ def at_chosen(
 
     def record_of(k: int) -> FitRecord:
         point, path = estimate_at(tables[k], shared._replace(coef=coefs[k]))
-        found, scaling = assess(_stationary(point), with_variance), tables[k].scaling
+        found, scaling = infer(_stationary(point), with_variance), tables[k].scaling
         row = {key: v[[fit.chosen]] for key, v in vars(fit.path).items() if v is not None}
         row |= {"coef": scaling.to_user(path.coef), "log_likelihood": path.log_likelihood}
         recipe = replace(

@@ -20,7 +20,7 @@ from jaxpsh.inputs.formulas import encode, needed_columns
 from jaxpsh.inputs.tables import Table, is_scalar, text
 from jaxpsh.results.prediction import combine, used_columns
 from jaxpsh.results.record import FitRecord
-from jaxpsh.results.tables.summaries import critical_value, with_hazard
+from jaxpsh.results.tables.summaries import between_share, critical_value, with_hazard
 from jaxpsh.results.tables.terms import Block, Variable, design_blocks, encoding_of, find_variable
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def find_effect(
     fit: FitRecord, name: str, values: Any, reference: Any, at: Any, level: float
 ) -> Effect:
     """The arrays behind `effect`."""
-    reach, blocks = critical_value(fit, level), design_blocks(fit.schema)
+    blocks = design_blocks(fit.schema)
     variable = find_variable(fit, blocks, name)
     own = [block for block in blocks if variable.name in block.variables]
     effects = fit.time_effects
@@ -115,7 +115,11 @@ def find_effect(
     axes = list(grid.items())[: -1 if per_unit else None]
     if times is not None:
         axes.append(("time", times))
-    log_ratio, se = _estimate(fit, _with_time_effects(fit, contrasts, times))
+    whole = _with_time_effects(fit, contrasts, times)
+    (log_ratio, se), reach = (
+        _estimate(fit, whole),
+        critical_value(fit, level, between_share(fit, whole)),
+    )
     if not any(used[block.columns].any() for block in own):
         se[:] = np.nan
     log_ratio += np.repeat(

@@ -45,11 +45,11 @@ def between_share(fit: FitRecord, contrasts: np.ndarray | None = None) -> np.nda
     if contrasts is not None:
         used = contrasts[:, chosen]
         coefs, variance = coefs @ contrasts.T, np.vecdot(used @ np.nan_to_num(fit.covariance), used)
-    between = rubin.pool(coefs, np.zeros_like(coefs)).variance
+    between = rubin.between_pairs(coefs, coefs)
     return np.divide(between, variance, out=np.zeros(count), where=variance > 0)
 
 
-def _student_df(fit: FitRecord, share: np.ndarray | None) -> Any:
+def student_df(fit: FitRecord, share: np.ndarray | None) -> Any:
     """Those of an estimate's t, or None where it is normal. See `critical_value` for `share`."""
     if not fit.tables:
         return degrees_of_freedom(fit)
@@ -63,7 +63,7 @@ def critical_value(fit: FitRecord, level: float, share: np.ndarray | None = None
     On imputations that depends on each estimate's `between_share`: by default, the largest that
     any coefficient has.
     """
-    normal, df = normal_quantile(level), _student_df(fit, share)
+    normal, df = normal_quantile(level), student_df(fit, share)
     if df is None:
         return normal
     from scipy.special import stdtrit
@@ -73,7 +73,7 @@ def critical_value(fit: FitRecord, level: float, share: np.ndarray | None = None
 
 def p_values(fit: FitRecord, z: np.ndarray, share: np.ndarray | None = None) -> np.ndarray:
     """The two-sided p of estimates over their standard errors, to go with `critical_value`."""
-    if (df := _student_df(fit, share)) is None:
+    if (df := student_df(fit, share)) is None:
         return np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z])
     from scipy.special import stdtr
 
@@ -102,7 +102,7 @@ def tested(
     z, reach = coef / se, critical_value(fit, level, share) * se
     columns = {"coef": coef, "se": se, **_ratios(coef, reach), "z": z, "p": p_values(fit, z, share)}
     if fit.pooling is not None and share is not None:
-        df = _student_df(fit, share) if fit.tables else np.inf
+        df = student_df(fit, share) if fit.tables else np.inf
         columns["fmi"] = np.where(np.isnan(se), np.nan, rubin.missing_information(share, df))
     return columns
 

@@ -9,10 +9,11 @@ from tests.dense import violation
 
 
 def fit(data, **arguments):
-    """Fit simulated arrays, whatever advice their number of centers would draw."""
+    """Fit simulated arrays, whatever advice their few centers or events would draw."""
     arguments.setdefault("censored", 0 if 0 in data.status else None)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*centers (are too few|of fewer)", jaxpsh.DataWarning)
+        warnings.filterwarnings("ignore", "With so few events", jaxpsh.DataWarning)
         return jaxpsh.fit(data.X, data.time, data.status, data.center, **arguments)
 
 

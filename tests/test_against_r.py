@@ -55,6 +55,7 @@ def test_censoring_groups(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.filterwarnings("ignore:With so few events")
 def test_time_effect(name):
     data = load(name)
     time = data.time + (name == "ties")  # R was given this set one day later

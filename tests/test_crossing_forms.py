@@ -153,7 +153,7 @@ def estimates(coef, se, moved):
     return np.r_[coef[0] + moved, coef[1:], se]
 
 
-def answer(method, found, rows, named):
+def answer(method, found, rows, named, cause_specific=False):
     """What one method says, as arrays that no form of the data should change."""
     moved, d = MOVED * ("offset" in named), rows[0].shape[1]
     match method:
@@ -172,7 +172,9 @@ def answer(method, found, rows, named):
             return [found.effect(found.names[1], values, 0)]
         case "profile":
             table = found.profile_centers(*rows, horizon=TIMES[1], **named).table
-            return [table.drop(columns="competing").astype(float)]
+            # The plain form of a cause-specific fit has lost its competing events.
+            lost = ["competing", *["observed_risk", "expected_risk"] * cause_specific]
+            return [table.drop(columns=lost).astype(float)]
         case "intervals":
             X = np.random.default_rng(0).random((2, d))
             offset = X[:, 0] * MOVED + 3 if "offset" in named else None
@@ -231,7 +233,8 @@ def test_a_method_gives_one_answer(forms, method):
         with pytest.raises(jaxpsh.InputError, match=reason):
             answer(method, *forms.other)
         return
-    pairs = list(zip(answer(method, *forms.other), answer(method, *forms.plain), strict=True))
+    both = [answer(method, *form, forms.kind.cause_specific) for form in (forms.other, forms.plain)]
+    pairs = list(zip(*both, strict=True))
     assert np.isfinite(np.asarray(pairs[0][1])).any()
     for found, expected in pairs:
         assert_allclose(found, expected, rtol=1e-4, atol=1e-5, err_msg=str(forms.kind))

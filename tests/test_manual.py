@@ -124,10 +124,10 @@ def test_the_demo(capsys):
 
 def test_help_shows_signatures_that_can_be_read(reference):
     """Without `from __future__ import annotations`, one ArrayLike unfolds to 300 characters."""
-    for name, thing in reference.items():
+    for thing in reference:
         for function in [thing, *members(thing)] if inspect.isclass(thing) else [thing]:
             if not (inspect.isclass(function) and issubclass(function, Exception)):
                 longest = max(
                     map(len, map(str, inspect.signature(function).parameters.values())), default=0
                 )
-                assert longest < 200, f"{name}: {function.__name__}"
+                assert longest < 200, f"{thing.__name__}: {function.__name__}"

@@ -93,14 +93,14 @@ def test_the_path_is_stationary_by_the_definition():
 
 
 def test_a_large_set_starts_without_its_information(monkeypatch):
-    groups, computed, derivatives = np.arange(D) // 3, [], programs.derivatives
+    groups, computed, derivatives = np.arange(D) // 3, [], programs.information
 
-    def spy(design, coef):
+    def spy(design, coef, scale):
         computed.append(coef.any())
-        return derivatives(design, coef)
+        return derivatives(design, coef, scale)
 
     monkeypatch.setattr(working_set, "_LARGE", 0)
-    monkeypatch.setattr(programs, "derivatives", spy)
+    monkeypatch.setattr(programs, "information", spy)
     result = fit(CSR, groups=groups)
     assert all(computed)
     assert result.path.converged.all()
@@ -238,7 +238,7 @@ def test_many_columns_without_events_give_one_short_warning():
     rare[STATUS == 1, 20:] = 0
     rare[np.argmax(STATUS != 1), 20:] = 1
     with pytest.warns(DataWarning, match=r"No event has 'x\d+' = 1.*or \d+ more") as caught:
-        fit(sparse.csr_array(rare), lambdas=0.05)
+        fit(sparse.csr_array(rare), lambdas=0.05, variance="model")
     assert len(caught) == 1
     assert len(str(caught[0].message)) < 400
 
@@ -320,9 +320,14 @@ def test_the_memory_limit_counts_what_is_allocated(monkeypatch):
 
 
 def test_a_large_model_ends_the_automatic_grid(monkeypatch):
-    whole = fit(X, lambdas=Grid(20), criterion="ebic")
+    arguments = {
+        "lambdas": Grid(20),
+        "criterion": "ebic",
+        "options": jaxpsh.Options(tolerance=1e-10),
+    }
+    whole = fit(X, **arguments)
     monkeypatch.setattr(path, "_CHEAP_BYTES", 0)
-    short = fit(CSR, lambdas=Grid(20), criterion="ebic")
+    short = fit(CSR, **arguments)
     count = len(short.path.lambdas)
     assert whole.path.df[count] > 2 * len(short.selected) + 16
     assert_allclose(short.path.coef, whole.path.coef[:count], atol=1e-8)

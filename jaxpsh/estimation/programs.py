@@ -19,16 +19,14 @@ weigh = program(risk_set.weigh, small=SMALL_COLUMN)
 take = program(Design.take)
 
 
-def advance_and_shrink(
+@partial(program, hot=True, large=2**22)
+def advance(
     objective: Objective, penalty: GroupPenalty, state: paths.PathState, *limits: Any
 ) -> tuple[paths.PathState, Array]:
     """`paths.advance`, and the diagonal of the paper's A at each λ."""
     state = paths.advance(objective, penalty, state, *limits)
     diagonal = jax.vmap(lambda lam, coef: penalty._replace(lam=lam).lqa_diagonal(coef))
     return state, diagonal(penalty.lam, state.iterates.coef[: len(penalty.lam)])
-
-
-advance = program(advance_and_shrink, hot=True, large=2**22)
 
 
 @partial(program, hot=True)

@@ -130,7 +130,7 @@ class DenseSolver(Solver):
         return SolvedPath(
             lambdas=grid[rows],
             coef=found.coef,
-            log_likelihood=n * found.value.astype(float),
+            log_likelihood=(self.dtype.type(n) * found.value).astype(float),
             converged=np.asarray(state.converged)[rows],
             shrinkage=n * np.asarray(shrinkage)[rows].astype(float),
             effects=np.full(len(found.coef), None),

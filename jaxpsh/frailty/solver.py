@@ -24,7 +24,7 @@ _CANDIDATES = np.r_[0, np.geomspace(1e-5, 20, 48)]
 
 _rise, _cost = program(rise_in_excess), program(GroupPenalty.value)
 # Each step passes over the rows several times, which repays a slower compilation sooner.
-_advance = program(programs.advance_and_shrink, hot=True)
+_advance = program(programs.advance.function, hot=True)
 
 
 class FrailtySolver(Profile, Solver):

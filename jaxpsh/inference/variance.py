@@ -141,7 +141,8 @@ def understated(point: Estimate, covariance: np.ndarray) -> dict[int, float]:
     Each comes with the ratio of the two. `covariance` is the fit's, on the user's scale.
     """
     problem = point.problem
-    if problem.plan.variance != "sandwich" or rests_on_model(problem):
+    # With centers as units the model's own error is no yardstick, and few centers get a warning.
+    if problem.plan.variance != "sandwich" or rests_on_model(problem) or problem.role.clustered:
         return {}
     carry = bread(point).matrix @ point.to_selected
     model = np.sum(point.information @ carry * carry, axis=0)

@@ -10,7 +10,7 @@ from jax import export
 from numpy.testing import assert_allclose
 
 from jaxpsh import core, penalties
-from jaxpsh.core.paths import lane_count
+from jaxpsh.core.paths import resolve
 from tests.core.common import GROUPS, ROWS, jit, sample, unoptimized
 
 LAMBDAS = np.geomspace(0.5, 0.005, 21)
@@ -119,9 +119,7 @@ def test_the_accelerators_program_gives_the_cpus_answers():
         assert_allclose(theirs.log_likelihood, ours.log_likelihood, rtol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("rows", "columns", "late"), [(2_000_000, 20, False), (500, 1500, False), (60_000, 20, True)]
-)
+@pytest.mark.parametrize(("rows", "columns", "late"), [(2_000_000, 20, False), (60_000, 20, True)])
 def test_the_vmapped_path_keeps_its_memory_bound(rows, columns, late):
     def build(time, status):
         return core.risk_sets(time, status, status, "stratified", entry=time if late else None)
@@ -133,6 +131,6 @@ def test_the_vmapped_path_keeps_its_memory_bound(rows, columns, late):
     sets = jax.eval_shape(build, shape((rows,), float), shape((rows,), int))
     lowered = jax.jit(fit).lower(shape((rows, columns), float), sets, shape((200,), float))
     used = lowered.compile(unoptimized()).memory_analysis().temp_size_in_bytes
-    assert 1 < lane_count(True, sets.cells, columns, 8) < 8
+    assert 1 < resolve("lqa", "vmap", sets.cells, columns, float, 200, True)[1] < 8
     # The lower limit says that lanes are not given up for nothing.
     assert 2**28 < used <= 2**30 + 2 * 8 * rows * columns

@@ -67,7 +67,7 @@ def test_scaled_sums_agree_with_plain_ones(late):
 
     def derivatives(eta):
         sets = core.risk_sets(data.time, data.status, None, "pooled", data.weights, entry=entry)
-        means = risk_set_means(eta, sets, data.X.T, data.center, 4)
+        means = risk_set_means(eta, sets, jax.numpy.asarray(data.X.T), data.center, 4)
         value, residual = jax.value_and_grad(core.partial_likelihood)(eta, sets)
         return value, residual, jax.hessian(core.partial_likelihood)(eta, sets), means
 
@@ -135,7 +135,7 @@ def test_results_follow_the_dtype_of_x(x64, given, expected):
         ({"X": np.ones((COLUMNS, ROWS))}, AssertionError, "shape"),
         ({"groups": GROUPS[1:]}, AssertionError, "shape"),
         ({"penalty_weights": np.ones(1)}, AssertionError, "shape"),
-        ({"lambdas": 0.1}, AssertionError, "rank"),
+        ({"lambdas": 0.1}, AssertionError, "has shape"),
     ],
 )
 def test_mistakes_are_refused_while_tracing(change, error, words):

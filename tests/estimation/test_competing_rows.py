@@ -42,5 +42,5 @@ def test_the_largest_of_the_processes_shapes_holds_each():
     layouts = [lay_out(np, CENTER_ROLES["pooled"], RNG.random(len(s)), s) for s in statuses]
     shape = Shape(*np.max([bucket(layout) for layout in layouts], axis=0).tolist())
     for layout, status in zip(layouts, statuses, strict=True):
-        rows = pad_layout(layout, shape).censoring.competing_rows.rows
+        rows = pad_layout(layout, shape).censoring.competing_rows
         assert np.isin(np.flatnonzero(status == 2), rows).all()

@@ -185,6 +185,7 @@ def test_a_lambda_that_did_not_converge_is_flagged_once_and_never_chosen():
     assert result.lambda_ == 10
 
 
+@pytest.mark.filterwarnings("ignore:With so few events")
 def test_without_competing_events_it_is_coxs_model():
     # Deaths at x = 1 and then 0, with a third row at x = 1: l = log r/(2r + 1) + log 1/(r + 1).
     result = jaxpsh.fit([1.0, 0.0, 1.0], [1, 2, 3], [1, 1, 0], penalty=None)

@@ -28,7 +28,7 @@ def test_a_saturated_solution_is_not_refined_before_it_is_dropped(monkeypatch):
 
     def spy(*arguments):
         found = advance(*arguments)
-        sizes.append(np.count_nonzero(found.coef))
+        sizes.extend(np.count_nonzero(found.coef, axis=1))
         return found
 
     monkeypatch.setattr(DenseSolver, "advance", spy)
@@ -61,7 +61,7 @@ def test_a_single_small_lambda_grows_the_set_without_a_full_matrix(monkeypatch):
     widths, advance = [], DenseSolver.advance
 
     def spy(solver, *rest):
-        widths.append(len(solver.state.coef))
+        widths.append(len(solver.start.coef))
         return advance(solver, *rest)
 
     monkeypatch.setattr(DenseSolver, "advance", spy)

@@ -41,9 +41,10 @@ def test_a_factor_is_tested_by_d1():
     statistic = coefs.mean(axis=0) @ inverse @ coefs.mean(axis=0) / (2 * (1 + r))
     found = jaxpsh.fit(Imputations(TABLES), *ROLES, penalty=None).wald_tests().loc["stage"]
     assert found.chi2 == pytest.approx(2 * statistic)
-    # The table's few events cost a little more than the rule's large-sample form says.
-    large = stats.f.sf(statistic, 2, 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2)
-    assert large < found.p < large + 0.01
+    # The rule's degrees of freedom for t <= 4, combined with the table's own as for one column.
+    large, complete = t * (1 + 1 / 2) * (1 + 1 / r) ** 2 / 2, (FULL.status == 1).sum() - 5
+    observed = (complete + 1) / (complete + 3) * complete / (1 + r)
+    assert found.p == pytest.approx(stats.f.sf(statistic, 2, 1 / (1 / large + 1 / observed)))
 
 
 @pytest.mark.parametrize("model", MODELS[:4])

@@ -55,7 +55,12 @@ def test_the_published_validation():
     assert measures == pytest.approx([0.715, 0.087, 0.057, 0.806, -0.151, 1.218], abs=6e-4)
     assert [report.observed, report.expected] == pytest.approx([0.1032, 0.1280], abs=5e-5)
     assert table["se"][["intercept", "slope"]].tolist() == pytest.approx([0.105, 0.194], abs=6e-4)
-    assert table.loc["oe", ["lower", "upper"]].tolist() == pytest.approx([0.67, 0.97], abs=0.005)
+    # The published interval takes E as known. Ours knows that O and E vary together, unless all
+    # patients have one risk.
+    with pytest.warns(jaxpsh.DataWarning, match="risks are all equal"):
+        fixed = metrics.assess(np.full(len(test), report.expected), 5, test.time, test.status).table
+    assert fixed.loc["oe", ["lower", "upper"]].tolist() == pytest.approx([0.67, 0.97], abs=0.005)
+    assert fixed.lower["oe"] < table.lower["oe"] < table.upper["oe"] < fixed.upper["oe"]
     distances = table["estimate"][DISTANCES].tolist()
     assert distances == pytest.approx([0.0274, 0.0305, 0.0346, 0.1167], abs=6e-5)
     curve = metrics.decision_curve({"m": fits.predict_cif(test, [5])}, 5, test.time, test.status)

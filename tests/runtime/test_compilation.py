@@ -53,7 +53,7 @@ def test_what_is_compiled_ahead_is_what_the_fit_then_runs(traces):
     with mock.patch.object(precompiling, "sandwich", wraps=precompiling.sandwich) as ahead:
         assert all(fit(data, lambdas=0.2).selected for _ in range(2))
     assert ahead.call_count == 1
-    for name in ("derivatives", "score_covariance", "log_jumps"):
+    for name in ("information", "score_covariance", "log_jumps"):
         assert traces.count(name) == 1
 
 

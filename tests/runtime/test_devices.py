@@ -31,14 +31,14 @@ def test_the_answer_of_one_device(model):
 
 
 def test_each_device_holds_only_its_rows(monkeypatch, x64):
-    designs, derivatives = [], programs.derivatives
-    monkeypatch.setattr(programs, "derivatives", lambda *a: designs.append(a) or derivatives(*a))
+    designs, derivatives = [], programs.information
+    monkeypatch.setattr(programs, "information", lambda *a: designs.append(a) or derivatives(*a))
     fit(DATA, options=Options(devices=jax.devices()))
-    design, coef = designs[0]
+    design, coef, _ = designs[0]
     (d, n), count = design.X.shape, len(jax.devices())
     assert count > 1
     assert [shard.data.shape for shard in design.X.addressable_shards] == [(d, n // count)] * count
-    score = jax.jit(lambda design: jax.grad(design.log_likelihood)(coef))
+    score = jax.jit(lambda design: design.evaluate(coef[None]))
     program = score.lower(design).compile().as_text()
     assert "all-reduce" in program
     assert not re.search("all-gather|all-to-all", program)
@@ -55,7 +55,7 @@ def windows(monkeypatch):
     found, advance = set(), programs.advance
 
     def spy(objective, cost, window, control, *rest):
-        found.add((len(window.follows), int(window.end), control.solver))
+        found.add((control.lanes, int(window.end), control.solver))
         return advance(objective, cost, window, control, *rest)
 
     spy.compile = advance.compile
@@ -72,13 +72,13 @@ def test_the_strategy_follows_the_devices_that_are_named(monkeypatch):
         assert sharding.on_cpu(None)
 
 
-def test_an_accelerator_takes_the_whole_grid_at_once(windows, monkeypatch):
+def test_an_accelerator_takes_more_lambdas_at_once(windows, monkeypatch):
     expected = fit(DATA)
-    assert {lanes for lanes, *_ in windows} == {1}
+    assert {lanes for lanes, *_ in windows} == {8}
     windows.clear()
     monkeypatch.setattr(sharding, "on_cpu", lambda _: False)
     np.testing.assert_allclose(fit(DATA).path.coef, expected.path.coef, rtol=0, atol=1e-6)
-    assert (64, 50, "lqa") in windows
+    assert (32, 50, "lqa") in windows
 
 
 def test_an_accelerator_fills_the_lanes_of_a_wide_problem(windows, monkeypatch):
@@ -88,7 +88,8 @@ def test_an_accelerator_fills_the_lanes_of_a_wide_problem(windows, monkeypatch):
     windows.clear()
     monkeypatch.setattr(sharding, "on_cpu", lambda _: False)
     np.testing.assert_allclose(fit(data, **arguments).path.coef, expected.path.coef, 0, 1e-6)
-    assert windows == {(8, 8, "lqa")}
+    assert {found[1:] for found in windows} == {(8, "lqa")}
+    assert min(lanes for lanes, *_ in windows) >= 8
 
 
 def test_the_comparison_of_devices_runs_on_two_cpus(capsys):

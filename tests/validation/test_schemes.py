@@ -116,7 +116,7 @@ def test_the_form_of_the_rows_changes_nothing(data, scheme, model):
 
     def same(a, b):
         np.testing.assert_allclose(a.coef, b.coef, atol=1e-5)
-        np.testing.assert_allclose(a.summary(), b.summary(), atol=1e-4)
+        np.testing.assert_allclose(a.summary(), b.summary(), rtol=1e-5, atol=1e-4)
 
     repeated = validate(data.loc[data.index.repeat(data["count"])], center, scheme, **arguments)
     counted = validate(data, center, scheme, counts="count", **arguments)

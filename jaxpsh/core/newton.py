@@ -16,6 +16,7 @@ from jaxpsh.core.fast import secants
 from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.core.quadratic import Improve, Information, maximize
 
+_MODEL_ERROR = 0.3  # in the score, as a share of λ
 _LEAST_CURVATURE = 0.05
 _LAST_RISE = 1e-10  # in l / n. So near the top, a few more steps cost less than the information.
 
@@ -56,11 +57,20 @@ def propose(
     return maximize(at.coef, at.score, model, penalty, target, finest, improve)
 
 
-def judge(penalty: GroupPenalty, old: Iterate, coef: Array, value: Array, score: Array) -> Iterate:
+def judge(
+    penalty: GroupPenalty, old: Iterate, coef: Array, value: Array, score: Array, information: Array
+) -> Iterate:
     """Move to the proposed `coef`, whose l / n and score are given, or stay and damp the model."""
     rise = value - old.value - (penalty.value(coef) - penalty.value(old.coef))
     noise = 64 * float(jnp.finfo(coef.dtype).eps) * (1 + jnp.abs(value))
-    accepted = (old.iterations < 0) | (jnp.isfinite(value + jnp.sum(score)) & (rise >= -noise))
+    # Under a concave penalty, a step by a poor model may cross to another maximum. It is taken
+    # again with the information of its own start.
+    error = old.score - score - dot(coef - old.coef, information)
+    poor = jnp.max(ratio(jnp.abs(error), penalty.groups.spread)) > _MODEL_ERROR * penalty.lam
+    fresh = (old.age == 0) & (old.iterations > 0)
+    retaken = poor & ~fresh & jnp.logical_not(penalty.penalty.convex) & (penalty.lam > 0)
+    rose = jnp.isfinite(value + jnp.sum(score)) & (rise >= -noise)
+    accepted = (old.iterations < 0) | (rose & ~retaken)
     age, patience = old.age + 1, 7 + len(coef) // 16
     slow = age >= jnp.where(rise < _LAST_RISE, patience + min(patience, 8), patience)
     moved = coef, value, score, coef - old.coef, old.score - score
@@ -68,10 +78,10 @@ def judge(penalty: GroupPenalty, old: Iterate, coef: Array, value: Array, score:
     relaxed = jnp.where(old.damping > 1e-3, old.damping / 8, 0)
     return Iterate(
         *choose(accepted, moved, stayed),
-        damping=jnp.where(accepted, relaxed, 4 * old.damping + 0.25),
+        damping=jnp.where(accepted, relaxed, jnp.where(retaken, old.damping, 4 * old.damping + 0.25)),
         iterations=old.iterations + 1,
         age=age,
-        stale=jnp.where(accepted, slow, (age > 1) | (old.iterations == 0)),
+        stale=jnp.where(accepted, slow, ~fresh),
     )
 
 

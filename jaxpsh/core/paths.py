@@ -32,7 +32,6 @@ _SOLVERS = {
     "cg": partial(lqa.improve, step=conjugate.step),
 }
 _NARROW = 128  # columns, up to which a Cholesky factor costs little beside a pass over the data
-_TINY = 8  # columns, up to which the lanes solve their models together on a CPU
 _ACCELERATOR_LANES = 32
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**30, 2**32
 _NEARLY = 0.02  # of λ: a violation that hardly changes where the next λ goes
@@ -111,21 +110,21 @@ def follow(
 
     def inform(state: PathState) -> PathState:
         information = objective.information(state.iterates.coef[state.stale]) / objective.rows
-        return informed(state, information)
+        return informed(state, information, state.stale)
 
     length, unknown = len(penalty.lam), jnp.outer(start.coef, jnp.zeros_like(start.coef))
     state = begin(jnp, start, unknown, length + control.lanes, length)._replace(stale=np.int32(0))
     return lax.while_loop(lambda state: state.position < state.end, stretch, state)
 
 
-def informed(state: PathState, information: Any) -> PathState:
-    """The state with a newly computed information, which needs none of the lanes' corrections."""
-    blank = {
-        name: np.zeros(field.shape, field.dtype)
-        for name in ("step", "age", "stale")
-        for field in [getattr(state.iterates, name)]
-    }
-    iterates = state.iterates._replace(**blank)
+def informed(state: PathState, information: Any, at: Any) -> PathState:
+    """The state with the information of the λ `at`, which needs none of the lanes' corrections."""
+    old = state.iterates
+    iterates = old._replace(
+        step=np.zeros(old.step.shape, old.step.dtype),
+        age=(at != np.arange(len(old.age))).astype("int32"),
+        stale=np.zeros(len(old.age), bool),
+    )
     return state._replace(iterates=iterates, information=information, stale=np.int32(-1))
 
 
@@ -142,11 +141,13 @@ def advance(
     The grid ends early at a solution with more than `most` columns.
     """
     n, limit, lane = objective.rows, state.rounds + rounds, jnp.arange(control.lanes, dtype="int32")
+    concave = jnp.logical_not(penalty.penalty.convex)
 
     def unfinished(state: PathState) -> Array:
         return (state.position < state.end) & (state.stale < 0) & (state.rounds < limit)
 
     def turn(state: PathState) -> PathState:
+        """Slide the window past the λ that are done. If there are none, step."""
         place = state.position + lane
         in_lanes = penalty._replace(lam=penalty.lam[jnp.minimum(place, state.end - 1)])
         lanes = jax.tree.map(lambda x: x[jnp.minimum(place, state.begun)], state.iterates)
@@ -156,26 +157,22 @@ def advance(
         climbing = (violation > control.tolerance) & (lanes.iterations < control.max_iterations)
         climbing = (place < state.end) & (climbing | (lanes.iterations < 0))
         # The lanes after an unsettled one wait, and will start from wherever it has got to.
-        far = jnp.logical_not(penalty.penalty.convex) & (violation > _NEARLY * in_lanes.lam)
+        far = concave & (violation > _NEARLY * in_lanes.lam)
         last = _first(climbing & (far | (lanes.damping > 0)), control.lanes - 1)
         moving, finished = climbing & (lane <= last), _first(climbing, control.lanes)
-        asking = _first(moving & lanes.stale, control.lanes)
+        # What a later λ learns beyond a jump could carry an earlier one over it too.
+        informs = moving & ~(concave & (lane > 0))
+        asking = _first(informs & lanes.stale, control.lanes)
         asks = (finished == 0) & (asking < control.lanes)
 
         def step() -> tuple[Iterate, Array, Array]:
-            target = jnp.maximum(_forcing(control) * violation, control.tolerance / 10)
-            target = jnp.where(moving & (lanes.iterations >= 0), target, jnp.inf)
-            after = _round(
-                objective, n, in_lanes, lanes, moving, target, state.information, control
-            )
-            changed = jnp.any((after[0].coef == 0) != (lanes.coef == 0), axis=1)
-            changed |= (
-                jnp.max(jnp.abs(after[0].coef - lanes.coef) * penalty.groups.spread[None], axis=1)
-                > in_lanes.lam / 2
-            )
-            return *after, jnp.minimum(
-                last, _first(changed & ~jnp.asarray(penalty.penalty.convex), last)
-            )
+            gap = jnp.where(moving & (lanes.iterations >= 0), violation, jnp.inf)
+            after = _round(objective, n, in_lanes, lanes, gap, state.information, control)
+            after = choose(moving, after, lanes)
+            steps = jnp.where(informs[:, None], after.step, 0)
+            jumped = _first(concave & _jumped(in_lanes, lanes.coef, after.coef), last)
+            information = secants.corrected(state.information, steps, after.fall)
+            return after, information, jnp.minimum(last, jumped)
 
         steps = (finished == 0) & ~asks
         lanes, information, last = lax.cond(steps, step, lambda: (lanes, state.information, last))
@@ -206,26 +203,26 @@ def _round(
     n: Array,
     penalty: GroupPenalty,
     lanes: Iterate,
-    moving: Array,
-    target: Array,
+    gap: Array,
     information: Array,
     control: Control,
-) -> tuple[Iterate, Array]:
-    """A Newton step in each `moving` lane, and the information corrected for those steps."""
-    model = partial(propose, improve=_SOLVERS[control.solver])
-    if control.solver == "cd" or (control.solver == "lqa" and len(information) > _TINY):
+) -> Iterate:
+    """A Newton step in each lane. `gap` is its violation, or ∞ if it is only to be evaluated."""
+    finest, model = control.tolerance / 10, partial(propose, improve=_SOLVERS[control.solver])
+    if control.solver != "cg":
         model = in_turn_on_cpu(model)
-    coefs = _each(
-        lambda *lane: model(*lane, control.tolerance / 10, information), penalty, lanes, target
-    )
+    # The model is only an approximation, so it is solved until the gap has shrunk by a factor.
+    target = jnp.maximum((3e-2 if control.solver == "cg" else 1e-3) * gap, finest)
+    coefs = _each(lambda *lane: model(*lane, finest, information), penalty, lanes, target)
     values, scores = objective.evaluate(coefs)
-    lanes = choose(moving, _each(judge, penalty, lanes, coefs, values / n, scores / n), lanes)
-    steps = jnp.where(moving[:, None], lanes.step, 0)
-    return lanes, secants.corrected(information, steps, lanes.fall)
+    verdict = partial(judge, information=information)
+    return _each(verdict, penalty, lanes, coefs, values / n, scores / n)
 
 
-def _forcing(control: Control) -> float:
-    return 3e-2 if control.solver == "cg" else 1e-3
+def _jumped(penalty: GroupPenalty, before: Array, after: Array) -> Array:
+    """(W,) which lanes have changed their columns, or moved as far as to another maximum."""
+    distance = jnp.max(jnp.abs(after - before) * penalty.groups.spread[None], axis=1)
+    return jnp.any((after == 0) != (before == 0), axis=1) | (distance > penalty.lam / 2)
 
 
 def _restarted(xp: Any, at: Iterate) -> Iterate:

@@ -111,7 +111,8 @@ class DenseSolver(Solver):
     def _call(self, penalty: GroupPenalty, state: PathState, limits: Any) -> tuple[PathState, Any]:
         """One pass through the loop of `paths.follow`. The state stays on the device."""
         if (stale := int(state.stale)) >= 0:
-            state = paths.informed(state, self._information(np.asarray(state.iterates.coef)[stale]))
+            information = self._information(np.asarray(state.iterates.coef)[stale])
+            state = paths.informed(state, information, stale)
         if len(state.information.devices()) > 1 if isinstance(state.information, jax.Array) else 0:
             state = jax.device_get(state)  # or each placement of it would compile again
         return self.program(self.objective, penalty, state, self.control, *limits)

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import jaxpsh
-from benchmarks import peers, problems, release, scripts
+from benchmarks import many_fits, peers, problems, release, scripts
 from benchmarks.measure import fit, in_turn, seconds, table, warm
 from jaxpsh.estimation import programs
 
@@ -70,8 +70,8 @@ def floor():
     time = warm(lambda: fit(problem))
     with mock.patch.object(programs, "advance", side_effect=counted):
         fit(problem)
-    X, window = np.asarray(calls[-1][0]), calls[-1][1]
-    coefs, rounds = np.asarray(window.lanes.coef), int(window.rounds)
+    X, (state, _) = np.asarray(calls[-1][0]), calls[-1][1]
+    coefs, rounds = np.asarray(state.iterates.coef)[42:50], int(state.rounds)
     residuals = np.ones((X.shape[1], len(coefs)))
     least = rounds * warm(lambda: (coefs @ X, X @ residuals), 50)
     row = [rounds, seconds(least), seconds(time), f"{time / least:.1f}"]
@@ -152,6 +152,7 @@ SECTIONS = {
     "first": release.first_calls,
     "scripts": scripts.whole_scripts,
     "peers": against_peers,
+    "many": many_fits.every_section,
     "variants": variants,
     "floor": floor,
     "scale": scale,

@@ -1,4 +1,4 @@
-"""Many fits of one table: `validate` beside the last release, a loop in R, and single fits."""
+"""Many fits of one table: `validate` beside a loop in R, and beside single fits."""
 
 import warnings
 from functools import partial
@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import jaxpsh
-from benchmarks import peers, problems, release
+from benchmarks import peers, problems
 from benchmarks.measure import fit, in_turn, once, seconds, table, warm
 
 
@@ -14,13 +14,6 @@ def validate(problem, **arguments):
     data = problem.X, problem.time, problem.status, problem.center
     with warnings.catch_warnings(action="ignore", category=jaxpsh.DataWarning):
         return jaxpsh.validate(*data, horizon=np.median(problem.time), **arguments)
-
-
-def against_release():
-    with release.worker("release") as old, release.worker("present") as new:
-        before, now = release.in_turn([old, new], "100 splits", "small")
-    row = [seconds(before), seconds(now), f"{before / now:.2f}"]
-    table("100 splits of 400 × 8, MCP with a horizon", ["Release", "Now", "Times as fast"], [row])
 
 
 def against_fastcmprsk():
@@ -56,7 +49,6 @@ def bootstrap(resamples=200):
 
 
 def every_section():
-    against_release()
     against_fastcmprsk()
     bootstrap()
 

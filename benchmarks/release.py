@@ -1,4 +1,4 @@
-"""The present code beside release 0.1.0, each in its own process, taking turns."""
+"""The present code beside release 0.2.0, each in its own process, taking turns."""
 
 import contextlib
 import json
@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import seconds, table
-from benchmarks.worker import WARM
+from benchmarks.worker import MANY, SHORT, VMAPPED, WARM
 
-RELEASE = "ad1348a"
+RELEASE = "eec5bae"
 ROOT = Path(__file__).parents[1]
 _BUDGET = 12  # seconds for a case, after which three turns are enough
 
@@ -49,7 +49,7 @@ def worker(version, cache="off"):
         yield run
 
 
-def _in_turn(runs, case, problem):
+def in_turn(runs, case, problem):
     """Each version's median, after a call that compiles."""
     for run in runs:
         run(case, problem)
@@ -60,23 +60,25 @@ def _in_turn(runs, case, problem):
 
 
 def warm(only=""):
-    *registries, short = WARM
-    cases = [(case, name) for name in ("registry", "uncorrelated") for case in registries]
-    cases += [(case, name) for name in ("small", "wide") for case in ("LASSO", short)]
+    cases = [(case, "registry") for case in WARM if case not in (SHORT, *MANY)]
+    cases += [("LASSO", "uncorrelated"), ("Stratified MCP", "uncorrelated")]
+    cases += [(case, name) for name in ("small", "wide") for case in ("LASSO", SHORT)]
+    cases += [(VMAPPED, "wide"), *((case, "small") for case in MANY)]
 
     def rows(runs):
         for case, name in cases:
             if any(part in f"{name} {case}." for part in only.split(",")):
-                before, now = _in_turn(runs, case, name)
+                before, now = in_turn(runs, case, name)
                 yield [name.title(), case, seconds(before), seconds(now), f"{before / now:.2f}"]
 
     with worker("release") as old, worker("present") as new:
-        header = ["Problem", "Fit", "0.1.0", "Now", "Times as fast"]
+        header = ["Problem", "Fit", "0.2.0", "Now", "Times as fast"]
         table("After compilation", header, rows([old, new]))
 
 
 def first_calls(only=""):
     sessions = {
+        "The first fit of 400 rows": [("LASSO", "small")],
         "The first fit of 1,000 rows": [("first fit", None)],
         "An analysis of nine calls": [("analysis", None)],
         "Six more tables": [("analysis", None), ("six tables", None)],
@@ -95,7 +97,7 @@ def first_calls(only=""):
                     now = [last(steps, "present", folder) for _ in range(2)]
                 yield [name, seconds(before), *(f"{seconds(t)} ({t / before:.2f})" for t in now)]
 
-    table("In a new process", ["Work", "0.1.0", "Empty cache", "A later process"], rows())
+    table("In a new process", ["Work", "0.2.0", "Empty cache", "A later process"], rows())
 
 
 def memory():
@@ -108,7 +110,7 @@ def memory():
             sizes = [f"{size / 1e6:,.0f} MB" for size in peaks]
             yield [name.replace("_", " ").capitalize(), *sizes, f"{peaks[1] / peaks[0]:.2f}"]
 
-    table("Peak memory of a first fit", ["Problem", "0.1.0", "Now", "Ratio"], rows())
+    table("Peak memory of a first fit", ["Problem", "0.2.0", "Now", "Ratio"], rows())
 
 
 def loops():
@@ -119,5 +121,5 @@ def loops():
         [f"{n:,}", *np.transpose([counts("release", n), counts("present", n)]).ravel()]
         for n in (3369, 33_690)
     )
-    header = ["Rows", "Round trips, 0.1.0", "Now", "Loop steps, 0.1.0", "Now"]
+    header = ["Rows", "Round trips, 0.2.0", "Now", "Loop steps, 0.2.0", "Now"]
     table("A LASSO path on an accelerator", header, rows)

@@ -1,6 +1,6 @@
 """Run cases for `benchmarks.release`, with whichever jaxpsh is first on the path.
 
-It uses only the interface of version 0.1.0. Each line of input names a case, and each line of
+It uses only the interface of version 0.2.0. Each line of input names a case, and each line of
 output is its seconds and the process's peak memory.
 """
 
@@ -10,11 +10,13 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import jaxpsh
 from benchmarks import problems
 from benchmarks.measure import fit, once, peak_bytes, settle
+from jaxpsh.penalties import MCP, Lasso
 
 VMAP = jaxpsh.Options(strategy="vmap")
 
@@ -25,24 +27,44 @@ def validate(problem, **arguments):
     jaxpsh.validate(*data, horizon=np.median(problem.time), splits=5, **arguments)
 
 
-# Each takes a problem, and `vmap`: options that only the present code is given.
-WARM = {
-    "LASSO": lambda p, vmap: fit(p),
-    'LASSO, `strategy="vmap"`': lambda p, vmap: fit(p, **vmap),
-    "Stratified MCP": lambda p, vmap: fit(p, model="stratified", penalty="mcp"),
-    'Stratified MCP, `strategy="vmap"`': lambda p, vmap: fit(
-        p, model="stratified", penalty="mcp", **vmap
+@cache
+def _paths(penalty, batched):
+    """`core.path` under 100 weight vectors: by `vmap`, or in a loop."""
+    data, weights = problem("small"), np.random.default_rng(0).exponential(size=(100, 400))
+
+    def path(weights):
+        sets = jaxpsh.core.risk_sets(data.time, data.status, weights=weights)
+        return jaxpsh.core.path(data.X, sets, penalty, data.lambdas).coef
+
+    one, every = jax.jit(path), jax.jit(jax.vmap(path))
+    run = (lambda: every(weights)) if batched else (lambda: [one(each) for each in weights])
+    return jax.enable_x64(True)(lambda: jax.block_until_ready(run()))
+
+
+SHORT, VMAPPED = "MCP, the first 30 λ", 'LASSO, `strategy="vmap"`'
+# Each takes a problem, and whether it is run by the present code.
+MANY = {
+    "100 splits": lambda p, _: jaxpsh.validate(
+        p.X, p.time, p.status, horizon=np.median(p.time), splits=100
     ),
-    "Unpenalized, stratified": lambda p, vmap: fit(
-        p, model="stratified", penalty=None, lambdas=None
+    "100 LASSO paths, `vmap` against a loop": lambda _, present: _paths(Lasso(), present)(),
+    "100 MCP paths, `vmap` against a loop": lambda _, present: _paths(MCP(), present)(),
+}
+WARM = MANY | {
+    "LASSO": lambda p, _: fit(p),
+    VMAPPED: lambda p, present: fit(p, **{"options": VMAP} if present else {}),
+    "Stratified MCP": lambda p, _: fit(p, model="stratified", penalty="mcp"),
+    'Stratified MCP, `strategy="vmap"`': lambda p, _: fit(
+        p, model="stratified", penalty="mcp", options=VMAP
     ),
-    "One time effect": lambda p, vmap: fit(p, time_effects={0: "log1p"}),
-    "Frailty": lambda p, vmap: fit(p, model="frailty"),
-    "Cox censoring": lambda p, vmap: fit(p, censoring=jaxpsh.Cox(p.X[:, :3])),
-    "`CV(5)`": lambda p, vmap: fit(p, criterion=jaxpsh.CV(5)),
-    "`validate`": lambda p, vmap: validate(p),
+    "Unpenalized, stratified": lambda p, _: fit(p, model="stratified", penalty=None, lambdas=None),
+    "One time effect": lambda p, _: fit(p, time_effects={0: "log1p"}),
+    "Frailty": lambda p, _: fit(p, model="frailty"),
+    "Cox censoring": lambda p, _: fit(p, censoring=jaxpsh.Cox(p.X[:, :3])),
+    "`CV(5)`": lambda p, _: fit(p, criterion=jaxpsh.CV(5)),
+    "`validate`": lambda p, _: validate(p),
     # At smaller λ, MCP fits a wide problem's noise without end.
-    "MCP, the first 30 λ": lambda p, vmap: fit(p, penalty="mcp", lambdas=p.lambdas[:30]),
+    SHORT: lambda p, _: fit(p, penalty="mcp", lambdas=p.lambdas[:30]),
 }
 
 
@@ -94,7 +116,7 @@ def main(present):
         table(*size)
     for line in sys.stdin:
         case, name = json.loads(line)
-        given = (problem(name), {"options": VMAP} if present else {}) if name else ()
+        given = (problem(name), present) if name else ()
         elapsed = once(lambda case=case, given=given: (WARM | FIRST)[case](*given))
         settle()  # or the other version's turn would pay
         print(json.dumps([elapsed, peak_bytes()]), flush=True)

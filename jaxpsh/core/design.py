@@ -13,16 +13,19 @@ from jaxpsh.core.likelihood import likelihoods
 from jaxpsh.core.risk_set import RiskSets
 
 
-def log_likelihoods(coefs: Array, X: Array, offset: Array, sets: RiskSets) -> Array:
-    """(L,) l at each of (L, d) coefficients. X is (d, n), which makes its products faster."""
-    # A product with a vector has faster kernels than one with a matrix of one row.
-    eta = dot(coefs[0], X)[:, None] if len(coefs) == 1 else written_out(dot(coefs, X)).T
-    return likelihoods(eta + offset[:, None], sets)
+def residuals(eta: Array, sets: RiskSets) -> tuple[Array, Array]:
+    """l at each of (n, L) predictors, and its (n, L) gradient in them. X times that is the score."""
+    values, gradient = jax.vjp(lambda eta: likelihoods(eta, sets), eta)
+    return values, gradient(jnp.ones_like(values))[0]
 
 
 def information(coef: Array, X: Array, offset: Array, sets: RiskSets) -> Array:
-    """(d, d) minus the Hessian of l."""
-    return -jax.hessian(lambda coef: log_likelihoods(coef[None], X, offset, sets)[0])(coef)
+    """(d, d) minus the Hessian of l. X is (d, n), which makes its products faster."""
+
+    def log_likelihood(coef: Array) -> Array:
+        return likelihoods((dot(coef, X) + offset)[:, None], sets)[0]
+
+    return -jax.hessian(log_likelihood)(coef)
 
 
 class Objective(Protocol):
@@ -69,11 +72,13 @@ class Design(NamedTuple):
 
     def evaluate(self, coefs: Array) -> tuple[Array, Array]:
         def at_node(f: Array, sets: RiskSets, _: Array) -> tuple[Array, Array]:
-            def values_at(coefs: Array) -> Array:
-                return log_likelihoods(coefs * f[None], self.X, self.offset, sets)
-
-            values, gradient = jax.vjp(values_at, coefs)
-            return values, gradient(jnp.ones_like(values))[0]
+            if len(coefs) <= 2:  # a product with a vector has faster kernels
+                eta = jnp.stack([self.predictor(coef * f) for coef in coefs], axis=1)
+                values, gradient = residuals(eta, sets)
+                return values, jnp.stack([f * dot(self.X, each) for each in gradient.T])
+            eta = written_out(written_out(dot(coefs * f[None], self.X)).T + self.offset[:, None])
+            values, gradient = residuals(eta, sets)
+            return values, f[None] * written_out(dot(self.X, written_out(gradient))).T
 
         return self.total(at_node)
 

@@ -110,11 +110,11 @@ class Scales(NamedTuple):
 @jax.jit
 def scales(eta: Array, sets: RiskSets) -> Scales:
     """The scales of (n, L) predictors. Small predictors need none, and skip the search."""
-    line, lowest = sets.events, jnp.min(eta, axis=0, keepdims=True)
-    zeros = jnp.zeros_like(sets.deaths[:, None] + lowest)
+    line, zeros = sets.events, jnp.zeros_like(sets.deaths[:, None] + eta[:1])
     joined = jnp.broadcast_to(line.joined[:, None], zeros.shape)
 
     def by_largest() -> Scales:
+        lowest = jnp.min(eta, axis=0, keepdims=True)
         counted = jnp.where(sets.weight[:, None] > 0, eta, lowest)
         shift = running_max((zeros + lowest).at[sets.anchor].max(counted), joined)
         shift = jnp.where(jnp.abs(shift) < _SMALL, 0, shift)
@@ -124,7 +124,7 @@ def scales(eta: Array, sets: RiskSets) -> Scales:
     def by_one() -> Scales:
         return Scales(zeros, jnp.where(joined, zeros + 1, 0), zeros + 1)
 
-    return lax.cond(jnp.max(jnp.abs(eta)) < _SMALL, by_one, by_largest)
+    return lax.cond(jnp.all(jnp.abs(eta) < _SMALL), by_one, by_largest)
 
 
 def row_values(values: ArrayLike, sets: RiskSets) -> Array:

@@ -16,7 +16,6 @@ from jaxpsh.core.fast import secants
 from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.core.quadratic import Improve, Information, maximize
 
-_MODEL_ERROR = 0.3  # in the score, as a share of λ
 _LEAST_CURVATURE = 0.05
 _LAST_RISE = 1e-10  # in l / n. So near the top, a few more steps cost less than the information.
 
@@ -31,7 +30,7 @@ class Iterate(NamedTuple):
     fall: Any  # what that took from the score
     damping: Any
     iterations: Any  # steps at this λ; −1 until `value` and `score` have been computed
-    age: Any  # those of them that were taken since the information was computed
+    age: Any  # 0 if the information was computed right here; it grows with each step at this λ
     stale: Any  # whether the information should be computed before the next
 
 
@@ -66,19 +65,21 @@ def judge(
     # Under a concave penalty, a step by a poor model may cross to another maximum. It is taken
     # again with the information of its own start.
     error = old.score - score - dot(coef - old.coef, information)
-    poor = jnp.max(ratio(jnp.abs(error), penalty.groups.spread)) > _MODEL_ERROR * penalty.lam
-    fresh = (old.age == 0) & (old.iterations > 0)
+    poor = jnp.max(ratio(jnp.abs(error), penalty.groups.spread)) > penalty.lam
+    fresh = old.age == 0
     retaken = poor & ~fresh & jnp.logical_not(penalty.penalty.convex) & (penalty.lam > 0)
     rose = jnp.isfinite(value + jnp.sum(score)) & (rise >= -noise)
     accepted = (old.iterations < 0) | (rose & ~retaken)
-    age, patience = old.age + 1, 7 + len(coef) // 16
+    age, patience = old.age + (old.iterations >= 0), 8 + len(coef) // 16
     slow = age >= jnp.where(rise < _LAST_RISE, patience + min(patience, 8), patience)
     moved = coef, value, score, coef - old.coef, old.score - score
     stayed = *old[:3], jnp.zeros_like(coef), jnp.zeros_like(coef)
     relaxed = jnp.where(old.damping > 1e-3, old.damping / 8, 0)
     return Iterate(
         *choose(accepted, moved, stayed),
-        damping=jnp.where(accepted, relaxed, jnp.where(retaken, old.damping, 4 * old.damping + 0.25)),
+        damping=jnp.where(
+            accepted, relaxed, jnp.where(retaken, old.damping, 4 * old.damping + 0.25)
+        ),
         iterations=old.iterations + 1,
         age=age,
         stale=jnp.where(accepted, slow, ~fresh),

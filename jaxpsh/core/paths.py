@@ -32,6 +32,7 @@ _SOLVERS = {
     "cg": partial(lqa.improve, step=conjugate.step),
 }
 _NARROW = 128  # columns, up to which a Cholesky factor costs little beside a pass over the data
+_SMALL_CELLS, _SMALL_COLUMNS = 4097, 32
 _ACCELERATOR_LANES = 32
 _CPU_BYTES, _ACCELERATOR_BYTES = 2**30, 2**32
 _NEARLY = 0.02  # of λ: a violation that hardly changes where the next λ goes
@@ -48,21 +49,32 @@ class Control:
     lanes: int = field(metadata={"static": True})
 
 
-def resolve(
-    solver: str, strategy: str, cells: int, columns: int, dtype: Any, grid: int, on_cpu: bool
-) -> tuple[str, int]:
-    """The solver and the number of lanes for a user's choices, "auto" included.
+class Workload(NamedTuple):
+    """What the "auto" choices depend on. `cells` is that of `RiskSets`."""
 
-    A window is narrower where its temporaries would pass 1 GiB, or 4 on an accelerator. A lane
-    holds arrays the size of `RiskSets.cells` and of the information; the counts here lie above
-    those in XLA's own analysis.
-    """
+    cells: int
+    columns: int
+    dtype: Any
+    lambdas: int
+    convex: bool
+    on_cpu: bool
+
+
+def resolve(solver: str, strategy: str, work: Workload) -> tuple[str, int]:
+    """The solver and the number of lanes for a user's choices, "auto" included."""
+    cells, columns, dtype, lambdas, convex, on_cpu = work
     if solver == "auto":
         solver = "cg" if on_cpu and columns > _NARROW else "lqa"
-    most, room = (CPU_BATCH, _CPU_BYTES) if on_cpu else (_ACCELERATOR_LANES, _ACCELERATOR_BYTES)
-    matrices = 0 if on_cpu else 4  # on a CPU, the lanes take turns with those
-    fitting = room // (np.dtype(dtype).itemsize * (16 * cells + matrices * columns**2))
-    return solver, 1 if strategy == "sequential" else max(1, min(most, fitting, grid))
+    # Lanes share a pass over the rows, and a small table's costs less than their bookkeeping.
+    small = on_cpu and cells <= _SMALL_CELLS and columns <= _SMALL_COLUMNS
+    if strategy == "sequential" or (strategy == "auto" and small):
+        return solver, 1
+    # Under a concave penalty most lanes would be waiting, and a CPU pays for each.
+    most = (CPU_BATCH if convex else 2) if on_cpu else _ACCELERATOR_LANES
+    # A lane's temporaries, counted a little above XLA's own analysis of them.
+    lane = np.dtype(dtype).itemsize * (16 * cells + 4 * columns**2 * (solver != "cg"))
+    room = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
+    return solver, max(1, min(most, room // lane, lambdas))
 
 
 class PathState(NamedTuple):
@@ -209,7 +221,7 @@ def _round(
 ) -> Iterate:
     """A Newton step in each lane. `gap` is its violation, or ∞ if it is only to be evaluated."""
     finest, model = control.tolerance / 10, partial(propose, improve=_SOLVERS[control.solver])
-    if control.solver != "cg":
+    if control.solver == "cd":  # whose lanes visit different columns
         model = in_turn_on_cpu(model)
     # The model is only an approximation, so it is solved until the gap has shrunk by a factor.
     target = jnp.maximum((3e-2 if control.solver == "cg" else 1e-3) * gap, finest)
@@ -227,8 +239,8 @@ def _jumped(penalty: GroupPenalty, before: Array, after: Array) -> Array:
 
 def _restarted(xp: Any, at: Iterate) -> Iterate:
     """The same point, as the start of another λ."""
-    zeros = {name: xp.zeros_like(getattr(at, name)) for name in ("damping", "age", "stale")}
-    return at._replace(iterations=xp.minimum(at.iterations, 0), **zeros)
+    zeros = {name: xp.zeros_like(getattr(at, name)) for name in ("damping", "stale")}
+    return at._replace(iterations=xp.minimum(at.iterations, 0), age=xp.minimum(at.age, 1), **zeros)
 
 
 def _each(function: Any, penalty: GroupPenalty, *lanes: Any) -> Any:

@@ -19,7 +19,7 @@ from jaxpsh.core.implicit import stationary_point
 from jaxpsh.core.likelihood import in_dtype, row_values
 from jaxpsh.core.newton import start_at
 from jaxpsh.core.own_penalties import as_it_is_now
-from jaxpsh.core.paths import Control, follow, resolve
+from jaxpsh.core.paths import Control, Workload, follow, resolve
 from jaxpsh.core.penalty import GroupPenalty, Groups, runs, tolerance_unit
 from jaxpsh.core.quadratic import Information
 from jaxpsh.core.risk_set import RiskSets
@@ -184,7 +184,9 @@ def _search(
     def search(
         on_cpu: bool, design: Design, penalty: GroupPenalty, start: Array, limits: Any
     ) -> Solution:
-        way = resolve(solver, strategy, design.sets.cells, len(start), dtype, length, on_cpu)
+        convex = penalty.penalty.convex is True
+        work = Workload(design.sets.cells, len(start), dtype, length, convex, on_cpu)
+        way = resolve(solver, strategy, work)
         state = follow(design, penalty, start_at(start), Control(*limits, *way))
         at, converged = jax.tree.map(lambda x: x[:length], (state.iterates, state.converged))
         return Solution(at.coef, at.value * design.rows, converged, at.iterations)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core import paths, risk_set
+from jaxpsh.core import design, paths, risk_set
 from jaxpsh.core.design import Design, Objective
-from jaxpsh.core.likelihood import likelihoods
 from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.penalties import Penalty
 from jaxpsh.runtime.compiling import program
@@ -17,9 +16,10 @@ from jaxpsh.runtime.padding import SMALL_COLUMN
 
 weigh = program(risk_set.weigh, small=SMALL_COLUMN)
 take = program(Design.take)
+residuals = program(design.residuals, hot=True)
 
 
-@partial(program, hot=True, large=2**22)
+@partial(program, hot=True)
 def advance(
     objective: Objective, penalty: GroupPenalty, state: paths.PathState, *limits: Any
 ) -> tuple[paths.PathState, Array]:
@@ -37,13 +37,6 @@ def evaluate(objective: Objective, coefs: Array) -> tuple[Array, Array]:
 @partial(program, hot=True)
 def information(objective: Objective, coef: Array, scale: Array) -> Array:
     return scale * objective.information(coef)
-
-
-@partial(program, hot=True)
-def residuals(eta: Array, sets: risk_set.RiskSets) -> tuple[Array, Array]:
-    """l at each of (n, L) predictors, and its (n, L) derivative in them."""
-    values, gradient = jax.vjp(lambda eta: likelihoods(eta, sets), eta)
-    return values, gradient(jnp.ones_like(values))[0]
 
 
 @program

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpsh.core import paths
 from jaxpsh.core.design import Objective
 from jaxpsh.core.newton import Iterate, start_at
-from jaxpsh.core.paths import NO_LIMIT, Control, PathState
+from jaxpsh.core.paths import NO_LIMIT, Control, PathState, Workload
 from jaxpsh.core.penalty import GroupPenalty
 from jaxpsh.estimation import programs
 from jaxpsh.estimation.estimates import SolvedPath, join
@@ -67,11 +67,10 @@ class DenseSolver(Solver):
         on_cpu, cells = sharding.on_cpu(options.devices), problem.design.sets.cells
         penalized = penalty.groups.factor.any()
         solver = "lqa" if options.solver == "auto" and not penalized else options.solver
-        # A lane costs a small table next to nothing, and one program then serves all its fits.
-        grid = _GRID if problem.small or (penalized and problem.plan.lambdas.size > 2) else 1
-        if not problem.small and not penalty.penalty.convex:
-            grid = min(grid, 4)
-        solver, lanes = paths.resolve(solver, options.strategy, cells, d, self.dtype, grid, on_cpu)
+        # A given grid may be as short as one λ, and a lane for each would compile another program.
+        lambdas = _GRID if penalized and problem.plan.lambdas.size > 2 else 1
+        work = Workload(cells, d, self.dtype, lambdas, bool(penalty.penalty.convex), on_cpu)
+        solver, lanes = paths.resolve(solver, options.strategy, work)
         limits = (
             self.dtype.type(tolerance(options)),
             np.int32(min(options.max_iterations, NO_LIMIT)),
@@ -83,8 +82,8 @@ class DenseSolver(Solver):
         self.penalty = penalty
 
         nodes = 1 if problem.design.nodes is None else 16
-        work = nodes * cells * max(d, 16) + d**2 * (d if solver == "lqa" else 32)  # of one step
-        self.rounds = np.int32(max(1, _WORK_PER_CALL // (work * lanes)) if on_cpu else _GRID)
+        step = nodes * cells * max(d, 16) + d**2 * (d if solver == "lqa" else 32)  # products
+        self.rounds = np.int32(max(1, _WORK_PER_CALL // (step * lanes)) if on_cpu else _GRID)
 
     @property
     def score(self) -> np.ndarray:
@@ -113,7 +112,7 @@ class DenseSolver(Solver):
         if (stale := int(state.stale)) >= 0:
             information = self._information(np.asarray(state.iterates.coef)[stale])
             state = paths.informed(state, information, stale)
-        if len(state.information.devices()) > 1 if isinstance(state.information, jax.Array) else 0:
+        if isinstance(state.information, jax.Array) and len(state.information.devices()) > 1:
             state = jax.device_get(state)  # or each placement of it would compile again
         return self.program(self.objective, penalty, state, self.control, *limits)
 

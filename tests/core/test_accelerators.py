@@ -10,14 +10,14 @@ from jax import export
 from numpy.testing import assert_allclose
 
 from jaxpsh import core, penalties
-from jaxpsh.core.paths import resolve
+from jaxpsh.core.paths import Workload, resolve
 from tests.core.common import GROUPS, ROWS, jit, sample, unoptimized
 
 LAMBDAS = np.geomspace(0.5, 0.005, 21)
 
 
 def whole_path(data, lambdas):
-    return core.path(data.X, data.sets(), penalties.MCP(), lambdas, groups=GROUPS)
+    return core.path(data.X, data.sets(), penalties.MCP(), lambdas, groups=GROUPS, strategy="vmap")
 
 
 @jax.jit
@@ -77,9 +77,9 @@ def test_the_accelerators_program(platform):
     assert host_calls(text) == []
 
 
-def test_the_cpus_program_takes_eight_at_a_time_in_native_loops():
+def test_the_cpus_program_takes_two_at_a_time_in_native_loops():
     text = module("cpu")
-    assert is_vmapped(text, 8)
+    assert f"tensor<{ROWS}x2xf64>" in text
     assert not is_vmapped(text)
     assert not has_parallel_scan(text)
     assert ROWS + 1 in long_loops(text)
@@ -119,7 +119,9 @@ def test_the_accelerators_program_gives_the_cpus_answers():
         assert_allclose(theirs.log_likelihood, ours.log_likelihood, rtol=1e-9)
 
 
-@pytest.mark.parametrize(("rows", "columns", "late"), [(2_000_000, 20, False), (60_000, 20, True)])
+@pytest.mark.parametrize(
+    ("rows", "columns", "late"), [(2_000_000, 20, False), (500, 2500, False), (60_000, 20, True)]
+)
 def test_the_vmapped_path_keeps_its_memory_bound(rows, columns, late):
     def build(time, status):
         return core.risk_sets(time, status, status, "stratified", entry=time if late else None)
@@ -131,6 +133,6 @@ def test_the_vmapped_path_keeps_its_memory_bound(rows, columns, late):
     sets = jax.eval_shape(build, shape((rows,), float), shape((rows,), int))
     lowered = jax.jit(fit).lower(shape((rows, columns), float), sets, shape((200,), float))
     used = lowered.compile(unoptimized()).memory_analysis().temp_size_in_bytes
-    assert 1 < resolve("lqa", "vmap", sets.cells, columns, float, 200, True)[1] < 8
+    assert 1 < resolve("lqa", "vmap", Workload(sets.cells, columns, float, 200, True, True))[1] < 8
     # The lower limit says that lanes are not given up for nothing.
     assert 2**28 < used <= 2**30 + 2 * 8 * rows * columns

@@ -74,7 +74,7 @@ def test_the_strategy_follows_the_devices_that_are_named(monkeypatch):
 
 def test_an_accelerator_takes_more_lambdas_at_once(windows, monkeypatch):
     expected = fit(DATA)
-    assert {lanes for lanes, *_ in windows} == {8}
+    assert {lanes for lanes, *_ in windows} == {1}
     windows.clear()
     monkeypatch.setattr(sharding, "on_cpu", lambda _: False)
     np.testing.assert_allclose(fit(DATA).path.coef, expected.path.coef, rtol=0, atol=1e-6)

@@ -53,7 +53,9 @@ def cost():
     table("By the number of rows", ["Rows", "Time", "Peak of NumPy's arrays"], by_size())
     problem = problems.registry()
     rows, horizon = (problem.X, problem.time, problem.status), np.median(problem.time)
-    one, all_ = in_turn([partial(fit, problem), partial(fit(problem).assess, *rows, horizon=horizon)])
+    one, all_ = in_turn(
+        [partial(fit, problem), partial(fit(problem).assess, *rows, horizon=horizon)]
+    )
     row = [seconds(one), seconds(all_), f"{all_ / one:.1f}"]
     table("The registry", ["One LASSO fit", "`Fit.assess`", "In fits"], [row])
 

@@ -54,7 +54,7 @@ def _gram_in_parts(parts: int, axis: int, X: Array, weight: Array) -> Array:
         rows = [[product(top, top, w), corner], [corner.T, product(bottom, bottom, w)]]
         return total + jnp.block(rows)
 
-    zeros = jnp.zeros((d, d), X.dtype)
+    zeros = jnp.zeros_like(X[0, 0] * weight[0], shape=(d, d))
     return add(0, zeros) if parts == 1 else lax.fori_loop(0, parts, add, zeros)
 
 
@@ -69,8 +69,7 @@ written_out.defjvps(lambda tangent, *_: tangent)
 
 def working_dtype(*values: Any) -> jnp.dtype:
     """The dtype of `values` as floats, but at least float32: half precision cannot hold a sum."""
-    with jax.numpy_dtype_promotion("standard"):
-        return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
+    return jnp.promote_types(jnp.result_type(float, *values), jnp.float32)
 
 
 def in_turn_on_cpu(function: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -156,7 +155,7 @@ def map_blocks(
 
     one = jax.eval_shape(of_block, 0)
     needed = -(-(d if count is None else count) // size)
-    return lax.fori_loop(0, needed, fill, jnp.zeros((*one.shape[:-1], d), one.dtype))
+    return lax.fori_loop(0, needed, fill, jnp.zeros_like(one, shape=(*one.shape[:-1], d)))
 
 
 def map_columns(

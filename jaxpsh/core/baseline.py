@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import check_shape, working_dtype
+from jaxpsh.core.callers import as_times, entry_point
 from jaxpsh.core.design import Design
 from jaxpsh.core.likelihood import in_dtype, log_denominators, row_values
 from jaxpsh.core.risk_set import Layout, RiskSets
@@ -63,6 +64,7 @@ def jump_covariance(
     return jax.vmap(with_statistic)(contrasts, others)
 
 
+@entry_point
 def cumulative_incidence(
     eta: ArrayLike,
     sets: RiskSets,
@@ -95,7 +97,11 @@ def cumulative_incidence(
         )
     if sets.stratum is not None and center is None:
         raise ValueError("Each center of these risk sets has its own baseline. Pass center=.")
-    eta, new_eta, times = row_values(eta, sets), jnp.asarray(new_eta), jnp.atleast_1d(times)
+    eta, new_eta, times = (
+        row_values(eta, sets),
+        jnp.asarray(new_eta),
+        jnp.atleast_1d(as_times(times)),
+    )
     check_shape(eta, len(sets.weight))
     check_shape(new_eta, None)
     check_shape(times, None)
@@ -106,7 +112,7 @@ def cumulative_incidence(
         stratum, own = sets.stratum, jnp.asarray(center)
         check_shape(own, len(new_eta))
     strata, row = 1 if sets.stratum is None else len(eta), sets.events.row
-    reached = sets.time[row, None].astype(float) <= times[None].astype(float)
+    reached = sets.time[row, None] <= times[None]
     logs = log_jumps(eta.astype(dtype), in_dtype(sets, dtype))
     logs = jnp.where(reached & (sets.deaths > 0)[:, None], logs[:, None], -jnp.inf)
     log_hazard = _log_sums(logs, stratum[row], strata)[own] + new_eta[:, None].astype(dtype)

@@ -24,6 +24,7 @@ def stationary_point(
 
 
 @stationary_point.defjvp
+@jax.numpy_dtype_promotion("standard")  # it is traced after the entry point has returned
 def _tangent(primals: Any, tangents: Any) -> Any:
     # Taking the point from the function itself makes higher derivatives right too.
     (coef, value), (objective, penalty) = stationary_point(*primals), primals[2:]

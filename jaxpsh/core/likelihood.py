@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpsh.core.arrays import check_shape, dot, working_dtype
+from jaxpsh.core.callers import entry_point
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.core.running_sums import running_max, running_sum
 from jaxpsh.core.spans import sum_over_spans
@@ -25,6 +26,7 @@ from jaxpsh.core.timeline import pick, segment_sum
 _SMALL = 15  # below this |η|, even float32 can square the sums of a billion rows
 
 
+@entry_point
 def partial_likelihood(eta: ArrayLike, sets: RiskSets) -> Array:
     """The log partial likelihood of any (n,) predictor, such as a network's output.
 
@@ -38,6 +40,7 @@ def partial_likelihood(eta: ArrayLike, sets: RiskSets) -> Array:
     return likelihoods(eta[:, None], in_dtype(sets, eta.dtype))[0]
 
 
+@entry_point
 def log_likelihood(beta: ArrayLike, X: ArrayLike, sets: RiskSets) -> Array:
     """The log partial likelihood of (d,) coefficients and (n, d) covariates."""
     X, beta = row_values(X, sets), jnp.asarray(beta)

@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from jaxpsh.core import coordinate, lqa
 from jaxpsh.core.arrays import CPU_BATCH, choose, in_turn_on_cpu
+from jaxpsh.core.callers import varying_as
 from jaxpsh.core.design import Objective
 from jaxpsh.core.fast import conjugate, secants
 from jaxpsh.core.newton import Iterate, judge, propose
@@ -122,10 +123,11 @@ def follow(
 
     def inform(state: PathState) -> PathState:
         information = objective.information(state.iterates.coef[state.stale]) / objective.rows
-        return informed(state, information, state.stale)
+        return varying_as(informed(state, information, state.stale), state)
 
     length, unknown = len(penalty.lam), jnp.outer(start.coef, jnp.zeros_like(start.coef))
     state = begin(jnp, start, unknown, length + control.lanes, length)._replace(stale=np.int32(0))
+    state = varying_as(state, (objective, penalty, start, control))
     return lax.while_loop(lambda state: state.position < state.end, stretch, state)
 
 

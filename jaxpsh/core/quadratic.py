@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core.arrays import dot, ratio
+from jaxpsh.core.callers import varying_as
 from jaxpsh.core.penalty import GroupPenalty, Groups
 
 _MOST_TANGENTS, _MOST_TURNS = 300, 300
@@ -121,7 +122,7 @@ def _solve(problem: Subproblem, target: Array, improve: Improve) -> tuple[Array,
         return better, score - problem.information.times(better - point), moved, turn + 1
 
     start = problem.coef, problem.score, jnp.asarray(True), jnp.int32(0)
-    return lax.while_loop(unfinished, turn, start)[:2]
+    return lax.while_loop(unfinished, turn, varying_as(start, problem))[:2]
 
 
 def _extra_length(

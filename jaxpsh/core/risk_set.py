@@ -8,14 +8,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpsh.core.arrays import working_dtype
+from jaxpsh.core.arrays import check_shape, working_dtype
+from jaxpsh.core.callers import as_ranks, as_times, entry_point
 from jaxpsh.core.censoring import Censoring, estimate_curves, shares
 from jaxpsh.core.spans import levels
 from jaxpsh.core.timeline import Timeline, pick, rank_times, tally, timeline
@@ -79,6 +79,7 @@ class RiskSets(NamedTuple):
         return self._replace(event=event, deaths=self.deaths * factor)
 
 
+@entry_point
 def risk_sets(
     time: ArrayLike,
     status: ArrayLike,
@@ -107,20 +108,20 @@ def risk_sets(
         raise ValueError(f"jaxpsh.core has no model {model!r}. It has {', '.join(choices)}.")
     if center is None and CENTER_ROLES[model].stratified:
         raise ValueError(f"The {model} model needs a center for each row.")
+    times = as_times(time)
+    check_shape(times, None)
+    time, entry = as_ranks(time, entry)
     given = [None if x is None else jnp.asarray(x) for x in (time, status, center, entry, weights)]
-    rows = [x for x in given if x is not None]
-    chex.assert_rank(rows, 1)
-    chex.assert_equal_shape(rows)
+    for column in given:
+        check_shape(times if column is None else column, len(times))
     *columns, weight = given
     columns[1] = status_under(jnp, hazard, columns[1])
-    dtype = working_dtype(rows[0], 0 if weight is None else weight)
-    weight = jnp.ones(len(rows[0]), dtype) if weight is None else weight.astype(dtype)
+    dtype = working_dtype(times, 0 if weight is None else weight)
+    weight = jnp.ones(len(times), dtype) if weight is None else weight.astype(dtype)
     sets = _build(CENTER_ROLES[model], columns, weight)
     if hazard == "cause_specific":
         return sets
-    return sets._replace(
-        time=given[0], stratum=given[2] if CENTER_ROLES[model].stratified else None
-    )
+    return sets._replace(time=times, stratum=given[2] if CENTER_ROLES[model].stratified else None)
 
 
 @partial(jax.jit, static_argnums=0)

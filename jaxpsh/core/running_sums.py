@@ -26,7 +26,8 @@ def running_sum(values: Array, link: Array, *, reverse: bool = False) -> Array:
     `values` is (T, ...). `link` has the same leading axes, and may lack the trailing ones.
     """
     link = link.astype(values.dtype).reshape(link.shape + (1,) * (values.ndim - link.ndim))
-    return _scan.bind(values, link, reverse=reverse, kind="sum")
+    # Under `shard_map` the result is to vary between devices if the link does.
+    return _scan.bind(values + jnp.zeros_like(link), link, reverse=reverse, kind="sum")
 
 
 def running_max(values: Array, joined: Array) -> Array:
@@ -48,7 +49,7 @@ def _serial(values: Array, link: Array, *, reverse: bool, kind: str) -> Array:
         total = meet(value, carry if reverse else cross(factor, carry))
         return cross(factor, total) if reverse else total, total
 
-    nothing = jnp.full(values.shape[1:], 0 if kind == "sum" else -jnp.inf, values.dtype)
+    nothing = jnp.full_like(values[0], 0 if kind == "sum" else -jnp.inf)
     return lax.scan(step, nothing, (values, link), reverse=reverse)[1]
 
 

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxpsh.core import lqa
 from jaxpsh.core.arrays import check_shape, dot
+from jaxpsh.core.callers import entry_point
 from jaxpsh.core.design import Design
 from jaxpsh.core.implicit import stationary_point
 from jaxpsh.core.likelihood import in_dtype, row_values
@@ -44,6 +45,7 @@ class Solution(NamedTuple):
     iterations: Array
 
 
+@entry_point
 def path(
     X: ArrayLike,
     sets: RiskSets,
@@ -113,6 +115,7 @@ def solve(
     return jax.tree.map(lambda x: x[0], path(X, sets, penalty, jnp.asarray(lam)[None], **settings))
 
 
+@entry_point
 def lqa_step(
     beta: ArrayLike,
     X: ArrayLike,

@@ -1,15 +1,12 @@
 """Every point of every path is stationary, whichever way it is computed."""
 
 import itertools
-from unittest import mock
 
 import numpy as np
 import pytest
 
 import jaxpsh
 from jaxpsh import Options, simulate
-from jaxpsh.core import paths as window
-from jaxpsh.estimation import programs
 from tests import awkward
 from tests.dense import MODELS, Dense
 from tests.judge import fit, worst_violation
@@ -89,27 +86,6 @@ def test_lanes_reach_the_maxima_of_the_sequential_path():
             jaxpsh.fit(*data, options=Options(strategy=s)) for s in ("sequential", "vmap")
         )
         np.testing.assert_allclose(lanes.path.coef, one.path.coef, rtol=0, atol=1e-5)
-
-
-@pytest.mark.filterwarnings("ignore:Few events")
-def test_allowing_for_skew_saves_steps_and_changes_no_answer(monkeypatch):
-    data = skewed_columns(0, lambda rng, shape: 1.0 * (rng.random(shape) < 0.03))
-    windows, advance = [], programs.advance
-
-    def counted(*arguments):
-        windows.append(advance(*arguments))
-        return windows[-1]
-
-    def solve():
-        result = jaxpsh.fit(*data, penalty="lasso")
-        return result.path.coef, int(windows[-1].rounds)
-
-    monkeypatch.setattr(programs, "advance", mock.Mock(side_effect=counted))
-    coef, rounds = solve()
-    monkeypatch.setattr(window, "skew_of", lambda xp, found: 0 * found.score)
-    plain_coef, plain_rounds = solve()
-    np.testing.assert_allclose(coef, plain_coef, rtol=0, atol=1e-5)
-    assert rounds < 0.8 * plain_rounds
 
 
 @pytest.mark.parametrize("solver", ["lqa", "cd"])

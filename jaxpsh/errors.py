@@ -74,7 +74,8 @@ def unknown(kind: str, value: object, choices: Iterable[object], hint: bool = Tr
     choices = list(choices)
     meant = _meant(value, choices) if hint else []
     advice = f" Did you mean {meant[0]!r}?" if len(meant) == 1 else ""
-    return InputError(f"Unknown {kind} {value!r}.{advice} The choices are {listing(choices)}.")
+    known = f"The choices are {listing(choices)}." if choices else "There is none."
+    return InputError(f"Unknown {kind} {value!r}.{advice} {known}")
 
 
 def _meant(value: object, choices: list[object]) -> list[object]:

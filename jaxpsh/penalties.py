@@ -13,6 +13,7 @@ functions are settings, which may steer Python's own loops and branches.
 1.0
 """
 
+from abc import abstractmethod
 from dataclasses import Field, dataclass, fields
 from enum import Enum
 from numbers import Integral
@@ -132,8 +133,9 @@ class _BuiltIn(Penalty):
     def value(self, size: Array, lam: Array) -> Array:
         return self._pieces().value(size, lam)
 
+    @abstractmethod
     def _pieces(self) -> Pieces:
-        raise NotImplementedError
+        """Its four numbers."""
 
     def _entry_slope(self) -> float:
         return float(self._pieces().linear)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 
-class Pooled(NamedTuple):
+class Combined(NamedTuple):
     """The mean estimate, its total variance, and the share of that which is between the tables."""
 
     estimate: np.ndarray
@@ -18,12 +18,12 @@ class Pooled(NamedTuple):
     share: np.ndarray
 
 
-def pool(estimates: ArrayLike, variances: ArrayLike) -> Pooled:
+def pool(estimates: ArrayLike, variances: ArrayLike) -> Combined:
     """Pool each element on its own."""
     with np.errstate(invalid="ignore"):  # an estimate may be infinite, and a variance 0
         spread = between_pairs(estimates, estimates)
         total = np.asarray(variances, float).mean(axis=0) + spread
-        return Pooled(np.asarray(estimates).mean(axis=0), total, np.nan_to_num(spread / total))
+        return Combined(np.asarray(estimates).mean(axis=0), total, np.nan_to_num(spread / total))
 
 
 def between_pairs(first: ArrayLike, second: ArrayLike) -> np.ndarray:
@@ -50,7 +50,7 @@ def _observed(share: np.ndarray, complete: float) -> np.ndarray:
     return (complete + 1) / (complete + 3) * complete * np.maximum(1 - share, 1e-9)
 
 
-def missing_information(share: np.ndarray, df: np.ndarray) -> np.ndarray:
+def missing_information(share: np.ndarray, df: np.ndarray | float) -> np.ndarray:
     """The fraction of the information about an estimate that the missing values held."""
     return share + (1 - share) * 2 / (df + 3)
 

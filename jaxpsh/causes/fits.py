@@ -23,7 +23,7 @@ from jaxpsh.inputs import read_times
 from jaxpsh.inputs.cohorts.new_rows import find_table
 from jaxpsh.inputs.tables import as_label, is_scalar, text
 from jaxpsh.metrics.assessment import Assessment
-from jaxpsh.numerics import blocks
+from jaxpsh.numerics import blocks, normal_nodes
 from jaxpsh.results import assessing, prediction
 from jaxpsh.results.fit import Fit
 from jaxpsh.results.prediction import NEW_CENTER, Encoded, NewRows
@@ -159,7 +159,7 @@ def _over_frailty(jumps: np.ndarray, variance: float) -> np.ndarray:
     causes share an event time, that neglects the product of their jumps in the weights.
     """
     failing, at_risk = np.zeros_like(jumps), np.zeros_like(jumps)
-    for effect, weight in zip(*prediction.frailty_nodes(variance), strict=True):
+    for effect, weight in zip(*normal_nodes(variance), strict=True):
         hazard = np.minimum(jumps * np.exp(effect), 1)
         survivors = weight * _survival_before(hazard)
         failing += survivors * hazard

@@ -29,7 +29,9 @@ def entry_point(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree
             leaves, structure = jax.tree.flatten((arguments, keywords))
 
             def with_arrays(arrays: dict[int, Array]) -> Tree:
-                given = structure.unflatten(arrays.get(k, leaf) for k, leaf in enumerate(leaves))
+                given = jax.tree.unflatten(
+                    structure, (arrays.get(k, x) for k, x in enumerate(leaves))
+                )
                 return function(*given[0], **given[1])
 
             automatic = jax.sharding.auto_axes(with_arrays, out_sharding=jax.P())
@@ -63,7 +65,9 @@ def as_ranks(time: Any, entry: Any) -> tuple[Any, Any]:
     That is possible only for values that JAX has not yet seen. Entries of 0 stay 0.
     """
     parts = [time] if entry is None else [time, entry]
-    if not (jax.config.jax_enable_x64 or any(isinstance(x, Array) for x in jax.tree.leaves(parts))):
+    if not (
+        working_dtype() == np.float64 or any(isinstance(x, Array) for x in jax.tree.leaves(parts))
+    ):
         values = np.unique(np.concatenate([[0], *map(np.ravel, parts)]))
         parts = [values.searchsorted(x) - values.searchsorted(0) for x in parts]
     if entry is None:

@@ -64,7 +64,7 @@ class Censoring:
     curves: int = field(default=1, metadata={"static": True})
 
 
-class Curves(NamedTuple):
+class CensoringCurves(NamedTuple):
     """The m curves, as tables of logarithms to be added.
 
     Attributes:
@@ -78,7 +78,7 @@ class Curves(NamedTuple):
 
 def estimate_curves(
     censoring: Censoring, censored: Array, weight: Array, for_sandwich: bool
-) -> Curves:
+) -> CensoringCurves:
     """Estimate the curves from (n,) case weights; `censored` marks the censored rows.
 
     `for_sandwich` keeps the values and changes their derivative in the weights to the one that
@@ -101,7 +101,9 @@ def estimate_curves(
         hazard = ratio(leaving, _at_risk(weight * jnp.exp(log_risk), exits, exits.last))
         points = jnp.asarray(np.cos(_angles(censoring.curves)), weight.dtype)
         table = -running_sum(hazard, exits.joined) * jnp.exp(cox.middle + cox.radius * points)[None]
-        return Curves([(table, exits.before), *truncation], (log_risk - cox.middle) / cox.radius)
+        return CensoringCurves(
+            [(table, exits.before), *truncation], (log_risk - cox.middle) / cox.radius
+        )
 
     hazard = ratio(leaving, _at_risk(weight, exits, exits.last, curve, groups))
     fixed = lax.stop_gradient(hazard)
@@ -110,7 +112,7 @@ def estimate_curves(
     tables = [(running_sum(logs, exits.joined), exits.before), *truncation]
     if for_sandwich:
         tables.append((running_sum(fixed - hazard, exits.joined), exits.last))
-    return Curves(tables)
+    return CensoringCurves(tables)
 
 
 def _at_risk(

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpsh.core.arrays import Tree, dot, written_out
+from jaxpsh.core.arrays import Tree, dot
 from jaxpsh.core.fast import gram
+from jaxpsh.core.fast.blocks import written_out
 from jaxpsh.core.likelihood import likelihoods
 from jaxpsh.core.risk_set import RiskSets
 
 
 def residuals(eta: Array, sets: RiskSets) -> tuple[Array, Array]:
-    """l at each of (n, L) predictors, and its (n, L) gradient in them. X times that is the score."""
+    """l at each of (n, L) predictors, and its gradient in them. The score is X times that."""
     values, gradient = jax.vjp(lambda eta: likelihoods(eta, sets), eta)
     return values, gradient(jnp.ones_like(values))[0]
 

@@ -9,6 +9,7 @@ Under SCAD or MCP the start decides which maximum is reached. So a λ waits unti
 has settled on its columns and nearly converged, and the lanes overlap only in their last steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,15 +20,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpsh.core import coordinate, lqa
-from jaxpsh.core.arrays import CPU_BATCH, choose, in_turn_on_cpu
+from jaxpsh.core.arrays import choose, in_turn_on_cpu
 from jaxpsh.core.callers import varying_as
 from jaxpsh.core.design import Objective
 from jaxpsh.core.fast import conjugate, secants
+from jaxpsh.core.fast.blocks import CPU_BATCH
 from jaxpsh.core.newton import Iterate, judge, propose
 from jaxpsh.core.penalty import GroupPenalty
+from jaxpsh.core.quadratic import Improve
 
 NO_LIMIT = np.int32(2**30)
-_SOLVERS = {
+_SOLVERS: dict[str, Improve] = {
     "lqa": lqa.improve,
     "cd": coordinate.improve,
     "cg": partial(lqa.improve, step=conjugate.step),
@@ -222,7 +225,8 @@ def _round(
     control: Control,
 ) -> Iterate:
     """A Newton step in each lane. `gap` is its violation, or ∞ if it is only to be evaluated."""
-    finest, model = control.tolerance / 10, partial(propose, improve=_SOLVERS[control.solver])
+    finest = control.tolerance / 10
+    model: Callable[..., Array] = partial(propose, improve=_SOLVERS[control.solver])
     if control.solver == "cd":  # whose lanes visit different columns
         model = in_turn_on_cpu(model)
     # The model is only an approximation, so it is solved until the gap has shrunk by a factor.

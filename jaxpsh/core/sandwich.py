@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpsh.core.arrays import dot, gram, map_columns
+from jaxpsh.core.arrays import dot
 from jaxpsh.core.design import Design
+from jaxpsh.core.fast.blocks import gram, map_columns
 from jaxpsh.core.likelihood import partial_likelihood
 from jaxpsh.core.risk_set import Layout, RiskSets, weigh
 

@@ -190,7 +190,7 @@ def _search(
         convex = penalty.penalty.convex is True
         work = Workload(design.sets.cells, len(start), dtype, length, convex, on_cpu)
         way = resolve(solver, strategy, work)
-        state = follow(design, penalty, start_at(start), Control(*limits, *way))
+        state = follow(design, penalty, start_at(start), Control(limits[0], limits[1], *way))
         at, converged = jax.tree.map(lambda x: x[:length], (state.iterates, state.converged))
         return Solution(at.coef, at.value * design.rows, converged, at.iterations)
 

@@ -15,7 +15,7 @@ _FAR = 1e3  # a mean of more standard deviations than this costs digits in a spa
 Gather = Callable[[np.ndarray], np.ndarray]  # stacks an array from each process that holds rows
 
 
-class Part(NamedTuple):
+class CentredColumns(NamedTuple):
     """Some scaled columns, to be combined in place.
 
     Attributes:
@@ -52,10 +52,10 @@ class DenseCentred:
         """Which columns vary in none of the (n,) `strata`."""
         return _constant_within(self._Z, strata, self.spread)
 
-    def parts(self, scale: np.ndarray, linked: list[np.ndarray]) -> Iterator[Part]:
+    def parts(self, scale: np.ndarray, linked: list[np.ndarray]) -> Iterator[CentredColumns]:
         """Scale the columns, and hand them out so that each set in `linked` lies in one part."""
         self._Z *= scale[:, None]
-        yield Part(np.arange(len(scale)), self._Z, self._share)
+        yield CentredColumns(np.arange(len(scale)), self._Z, self._share)
 
     def finished(self, scale: np.ndarray) -> Any:
         """The solver's columns, once the parts are combined. Those of `scale` 0 are left out."""
@@ -103,7 +103,7 @@ class SparseCentred:
             found[k] = _constant_within(self._dense(self._source[k]), strata, self.spread[[k]])[0]
         return found
 
-    def parts(self, scale: np.ndarray, linked: list[np.ndarray]) -> Iterator[Part]:
+    def parts(self, scale: np.ndarray, linked: list[np.ndarray]) -> Iterator[CentredColumns]:
         """A part has the rows in which any of its columns has an entry, and one for all the rest.
 
         It ends with a diagonal of weight zero, which records how the columns are combined.
@@ -121,7 +121,7 @@ class SparseCentred:
             Z *= scale[columns, None]
             share = self._share[rows]
             rest = max(1 - share.sum(), 0) if len(rows) < X.shape[0] else 0
-            yield Part(columns, Z, np.r_[share, rest, np.zeros(k)])
+            yield CentredColumns(columns, Z, np.r_[share, rest, np.zeros(k)])
             self._combined.append((columns, Z[:, -k:].copy()))
 
     def finished(self, scale: np.ndarray) -> Any:
@@ -170,7 +170,7 @@ def _transposed(X: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> n
     n, d = len(X), len(columns)
     Z = aligned_zeros(shape)
     pick = slice(None) if np.array_equal(columns, np.arange(X.shape[1])) else columns
-    step = max(64, _BLOCK // d)
+    step = max(64, _BLOCK // max(d, 1))
     for start in range(0, n, step):
         stop = min(start + step, n)
         Z[:d, start:stop] = (X[start:stop, pick] - X[0, pick]).T

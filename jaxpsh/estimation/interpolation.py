@@ -11,8 +11,8 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxpsh.core.arrays import CPU_BATCH
 from jaxpsh.core.design import Nodes
+from jaxpsh.core.fast.blocks import CPU_BATCH
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.options import tolerance
 from jaxpsh.runtime.padding import power_of_two

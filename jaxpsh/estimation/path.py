@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpsh.estimation.cost import make_cost
 from jaxpsh.estimation.estimates import SolvedPath, join
-from jaxpsh.estimation.grid import ENDLESS, make_grid
+from jaxpsh.estimation.penalty import ENDLESS, group_penalty, make_grid
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.estimation.solver import MakeSolver, Solver
 from jaxpsh.inputs import array_limit
@@ -23,8 +22,8 @@ def unpenalized(problem: Problem, make_solver: MakeSolver) -> SolvedPath:
     options = problem.plan.options
     if options.tolerance is None and options.dtype == "float64":
         options = replace(options, tolerance=tolerance(options) / 100)
-    cost = make_cost(problem, Lasso(), np.zeros(problem.width))
-    return make_solver(problem, cost, options).advance(np.zeros(1))
+    on_groups = group_penalty(problem, Lasso(), np.zeros(problem.width))
+    return make_solver(problem, on_groups, options).advance(np.zeros(1))
 
 
 def follow(
@@ -35,16 +34,16 @@ def follow(
     if plan.penalty is None:
         return unpenalized(problem, make_solver)
     penalty = Lasso() if isinstance(plan.penalty, AdaptiveLasso) else plan.penalty
-    cost = make_cost(problem, penalty, weights)
-    solver = make_solver(problem, cost, plan.options)
+    on_groups = group_penalty(problem, penalty, weights)
+    solver = make_solver(problem, on_groups, plan.options)
     if not isinstance(plan.lambdas, Grid):
         lambdas = plan.lambdas
     else:
         # The unpenalized columns are fitted first, since they move the others' scores.
         solver.advance(np.array([ENDLESS]))
-        most = _saturation(problem, cost.groups.factor == 0, in_fold=lambdas is not None)
+        most = _saturation(problem, on_groups.groups.factor == 0, in_fold=lambdas is not None)
         if lambdas is None:
-            lambdas = make_grid(plan.lambdas, plan.penalty, cost, solver.score, most < np.inf)
+            lambdas = make_grid(plan.lambdas, plan.penalty, on_groups, solver.score, most < np.inf)
             open_ended = problem.sparse and entry_slope(plan.penalty) != 0
 
     stretches = []

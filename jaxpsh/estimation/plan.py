@@ -142,8 +142,10 @@ def make_plan(
     names = cohort.schema.names + effect_names
     labels = _group_labels(cohort.schema, groups) + effect_terms
     codes: dict[str, int] = {}
-    member = np.array([codes.setdefault(label, len(codes)) for label in labels])
+    member = np.array([codes.setdefault(label, len(codes)) for label in labels], int)
     weights = _penalty_weights(penalty_weights, names, cohort.schema, labels, member)
+    penalty = _penalty(penalty)
+    penalty = penalty if names else None  # an offset alone leaves nothing to penalize
     return Plan(
         model=model,
         names=names,
@@ -153,7 +155,7 @@ def make_plan(
         standardize=bool(standardize) or penalty is None,
         time_effects=effects,
         options=options,
-        penalty=_penalty(penalty),
+        penalty=penalty,
         penalty_weights=weights * (penalty is not None),
         per_center=penalty_scale == "centers",
         lambdas=np.zeros(1) if penalty is None else _lambdas(lambdas, len(names)),

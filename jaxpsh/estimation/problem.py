@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxpsh.core.arrays import block_columns
 from jaxpsh.core.design import Design, Objective
+from jaxpsh.core.fast.blocks import block_columns
 from jaxpsh.core.risk_set import CENTER_ROLES, CenterRole, Layout, RiskSets
 from jaxpsh.errors import InputError
 from jaxpsh.estimation import programs

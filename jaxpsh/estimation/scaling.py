@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpsh.errors import InputError, listing
-from jaxpsh.estimation.centring import DenseCentred, Gather, Part, SparseCentred
+from jaxpsh.estimation.centring import CentredColumns, DenseCentred, Gather, SparseCentred
 from jaxpsh.inputs import Matrix, SparseMatrix
 
 CONSTANT = "constant"
@@ -184,7 +184,7 @@ def standardize(
 
 def _linked(groups: np.ndarray, interactions: _Pairs, rescale: bool) -> list[np.ndarray]:
     """The sets of columns that are combined: all groups in interactions, and each other group."""
-    joined = np.zeros(groups.max() + 1, bool)
+    joined = np.zeros(groups.max(initial=0) + 1, bool)
     for pair in interactions:
         joined[groups[np.concatenate(pair)]] = True
     starts = np.flatnonzero(np.diff(groups, prepend=-1, append=-1))
@@ -194,7 +194,7 @@ def _linked(groups: np.ndarray, interactions: _Pairs, rescale: bool) -> list[np.
 
 
 def _combine(
-    part: Part,
+    part: CentredColumns,
     groups: np.ndarray,
     interactions: _Pairs,
     alive: np.ndarray,
@@ -234,7 +234,7 @@ def _with_whole_groups(interactions: _Pairs, groups: np.ndarray) -> _Pairs:
     plain = np.ones(len(groups), bool)
     for columns, _ in interactions:
         plain[columns] = False
-    shared, completed = np.bincount(groups[plain], minlength=groups.max() + 1) > 1, []
+    shared, completed = np.bincount(groups[plain], minlength=groups.max(initial=0) + 1) > 1, []
     for columns, main in interactions:
         if shared[groups[main]].any():
             companions = plain & np.isin(groups, np.setdiff1d(groups[main], groups[columns]))

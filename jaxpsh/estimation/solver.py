@@ -66,14 +66,14 @@ class DenseSolver(Solver):
 
         on_cpu, cells = sharding.on_cpu(options.devices), problem.design.sets.cells
         penalized = penalty.groups.factor.any()
-        solver = "lqa" if options.solver == "auto" and not penalized else options.solver
+        solver: str = "lqa" if options.solver == "auto" and not penalized else options.solver
         # A given grid may be as short as one λ, and a lane for each would compile another program.
         lambdas = _GRID if penalized and problem.plan.lambdas.size > 2 else 1
         work = Workload(cells, d, self.dtype, lambdas, bool(penalty.penalty.convex), on_cpu)
         solver, lanes = paths.resolve(solver, options.strategy, work)
         limits = (
             self.dtype.type(tolerance(options)),
-            np.int32(min(options.max_iterations, NO_LIMIT)),
+            np.int32(min(options.max_iterations, int(NO_LIMIT))),
         )
         self.control = Control(*limits, solver, lanes)
         if solver != "cd" and penalty.groups.width > 1:
@@ -90,7 +90,7 @@ class DenseSolver(Solver):
         return np.asarray(self.start.score)
 
     def stretches(self, lambdas: np.ndarray, most: float = np.inf) -> Iterator[SolvedPath]:
-        limits, room = (self.rounds, np.int32(min(most, NO_LIMIT))), _GRID + self.control.lanes
+        limits, room = (self.rounds, np.int32(min(most, int(NO_LIMIT)))), _GRID + self.control.lanes
         for first in range(0, len(lambdas), _GRID):
             grid = lambdas[first : first + _GRID]
             penalty = self.penalty._replace(lam=np.resize(grid, _GRID).astype(self.dtype))

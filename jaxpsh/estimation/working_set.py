@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpsh.core.arrays import CPU_BATCH
+from jaxpsh.core.fast.blocks import CPU_BATCH
 from jaxpsh.core.penalty import NEGLIGIBLE, GroupPenalty, Groups, runs
 from jaxpsh.estimation import programs
-from jaxpsh.estimation.cost import group_norms
 from jaxpsh.estimation.estimates import SolvedPath
+from jaxpsh.estimation.penalty import group_norms
 from jaxpsh.estimation.problem import MOST_COLUMNS, Problem
 from jaxpsh.estimation.solver import DenseSolver, Solver
 from jaxpsh.options import Options, tolerance
@@ -27,8 +27,8 @@ class WorkingSetSolver(Solver):
     against the score of all columns, and is redone with a larger set if a group outside fails.
     """
 
-    def __init__(self, problem: Problem, cost: GroupPenalty, options: Options) -> None:
-        self.problem, self.cost, self.options = problem, cost, options
+    def __init__(self, problem: Problem, on_groups: GroupPenalty, options: Options) -> None:
+        self.problem, self.on_groups, self.options = problem, on_groups, options
         self.coef = np.zeros(problem.width, options.dtype)
         self._score = problem.score(self.coef) / problem.rows
         self.inside = np.zeros(problem.width, bool)
@@ -45,14 +45,14 @@ class WorkingSetSolver(Solver):
 
     def _solve(self, lambdas: np.ndarray, most: float) -> SolvedPath:
         """A solution past `most` is not checked: settling a saturated model can take minutes."""
-        groups, margin = self.cost.groups, tolerance(self.options) * self.cost.groups.unit
+        groups, margin = self.on_groups.groups, tolerance(self.options) * self.on_groups.groups.unit
         slopes = [self._entry_slope(lam) for lam in lambdas]
         needed = (group_norms(groups, self.coef) > 0) | (slopes[-1] < NEGLIGIBLE)
-        needed |= entry_slope(self.cost.penalty) == 0  # ridge leaves nothing out
-        pull = group_norms(groups, self.score)
-        failing = pull > slopes[-1] + margin
+        needed |= entry_slope(self.on_groups.penalty) == 0  # ridge leaves nothing out
+        score_size = group_norms(groups, self.score)
+        failing = score_size > slopes[-1] + margin
         while True:
-            ranking = np.argsort(-pull / np.maximum(slopes[-1], NEGLIGIBLE), kind="stable")
+            ranking = np.argsort(-score_size / np.maximum(slopes[-1], NEGLIGIBLE), kind="stable")
             # Far from the solution many groups fail that will not enter, so growth is limited.
             count = int(needed.sum())
             growth = int(min(max(64, count // 2), max(most - count, 0) + _BEYOND))
@@ -63,10 +63,10 @@ class WorkingSetSolver(Solver):
             before = self.inner.start
             found = self._widen(self.inner.advance(lambdas, most))
             scores = self.problem.evaluate(found.coef)[1] / self.problem.rows
-            pulls = np.array([group_norms(groups, score) for score in scores])
+            score_sizes = np.array([group_norms(groups, score) for score in scores])
             kept = found.converged & found.within(most)
-            fails = (pulls > np.array(slopes[: len(kept)]) + margin) & kept[:, None]
-            pull, failing = pulls.max(axis=0), fails.any(axis=0) & ~self.inside
+            fails = (score_sizes > np.array(slopes[: len(kept)]) + margin) & kept[:, None]
+            score_size, failing = score_sizes.max(axis=0), fails.any(axis=0) & ~self.inside
             if not failing.any():
                 self.coef, self._score = found.coef[-1], scores[-1]
                 return found
@@ -74,17 +74,19 @@ class WorkingSetSolver(Solver):
             self.inner.start = before
 
     def _entry_slope(self, lam: float) -> np.ndarray:
-        lambdas = (lam * self.cost.groups.factor).astype(self.options.dtype)
-        if (slope := entry_slope(self.cost.penalty)) is not None:
-            return self.cost.scale * slope * lambdas
-        return self.cost.scale * np.asarray(programs.entry_slope(self.cost.penalty, lambdas))
+        lambdas = (lam * self.on_groups.groups.factor).astype(self.options.dtype)
+        if (slope := entry_slope(self.on_groups.penalty)) is not None:
+            return self.on_groups.scale * slope * lambdas
+        return self.on_groups.scale * np.asarray(
+            programs.entry_slope(self.on_groups.penalty, lambdas)
+        )
 
     def _gather(self, needed: np.ndarray, ranking: np.ndarray, most: float) -> None:
         """Make a set of the `needed` columns, and fill its spare room with whole groups.
 
         It has an eighth to spare, unless that makes it larger than `most`.
         """
-        groups, d = self.cost.groups, len(needed)
+        groups, d = self.on_groups.groups, len(needed)
         count = int(needed.sum())
         wanted = max(int(min(count + count // 8, most)), count, groups.width)
         room = self.problem.room_for(wanted) - count
@@ -103,13 +105,13 @@ class WorkingSetSolver(Solver):
         self.__dict__.pop("inner", None)  # so that two sets are never held at once
         self.inner = DenseSolver(
             self.problem,
-            self.cost._replace(groups=groups),
+            self.on_groups._replace(groups=groups),
             self.options,
             self.problem.take(columns),
             subset(self.coef, 0),
         )
         # Unless the penalty is convex, other steps could lead to another maximum.
-        if self.cost.penalty.convex and len(columns) * self.problem.shape.rows >= _LARGE:
+        if self.on_groups.penalty.convex and len(columns) * self.problem.shape.rows >= _LARGE:
             self._start_from_bound(len(columns))
 
     def _start_from_bound(self, size: int) -> None:
@@ -129,8 +131,8 @@ class WorkingSetSolver(Solver):
         return replace(found, coef=wide(found.coef), shrinkage=wide(found.shrinkage))
 
 
-def dense_or_working_set(problem: Problem, cost: GroupPenalty, options: Options) -> Solver:
+def dense_or_working_set(problem: Problem, on_groups: GroupPenalty, options: Options) -> Solver:
     """The solver that suits the problem's width."""
     if problem.wide:
-        return WorkingSetSolver(problem, cost, options)
-    return DenseSolver(problem, cost, options, problem.objective)
+        return WorkingSetSolver(problem, on_groups, options)
+    return DenseSolver(problem, on_groups, options, problem.objective)

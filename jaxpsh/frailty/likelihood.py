@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpsh.core.arrays import choose, dot, ratio, written_out
+from jaxpsh.core.arrays import choose, dot, ratio
+from jaxpsh.core.fast.blocks import written_out
 from jaxpsh.core.likelihood import partial_likelihood
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.core.timeline import segment_sum
@@ -30,26 +31,26 @@ class Guide(NamedTuple):
 
     Attributes:
         coef: (d,) β there.
-        pull: (K,) a there.
+        center_score: (K,) a there.
         inverse: (K, K) B = (1 + θ I_vv)⁻¹, so that J_vv⁻¹ = θB.
         response: (d, K) I_βv B, by which a falls as β rises.
         information: (d, d) I_ββ − θ I_βv B I_vβ, the inverse of J⁻¹'s block for β.
     """
 
     coef: Any
-    pull: Any
+    center_score: Any
     inverse: Any
     response: Any
     information: Any
 
-    def pull_at(self, coef: Array) -> Array:
-        return self.pull - dot(coef - self.coef, self.response)
+    def center_score_at(self, coef: Array) -> Array:
+        return self.center_score - dot(coef - self.coef, self.response)
 
 
 class _Trial(NamedTuple):
     """One a, with h and l's (n,) score in η there, h's score in v, and the guide's next step."""
 
-    pull: Array
+    center_score: Array
     value: Array
     residual: Array
     gap: Array
@@ -84,11 +85,11 @@ class Profiled(NamedTuple):
         """The guide's, which the caller renews. The true h judges each step."""
         return self.guide.information
 
-    def predictor(self, fixed: Array, pull: Array) -> Array:
-        return fixed + self.offset + self.variance * pull[self.center]
+    def predictor(self, fixed: Array, center_score: Array) -> Array:
+        return fixed + self.offset + self.variance * center_score[self.center]
 
     def by_center(self, values: Array) -> Array:
-        return segment_sum(values, self.center, len(self.guide.pull))
+        return segment_sum(values, self.center, len(self.guide.center_score))
 
     def best_pull(self, coef: Array, fixed: Array) -> _Trial:
         """Maximize h in a, along the guide's Newton steps with Barzilai and Borwein's lengths."""
@@ -102,17 +103,20 @@ class Profiled(NamedTuple):
 
         def iterate(state: tuple[_Trial, Array, int]) -> tuple[_Trial, Array, int]:
             old, length, count = state
-            pull = old.pull + length * old.step
-            eta = self.predictor(fixed, pull)
+            center_score = old.center_score + length * old.step
+            eta = self.predictor(fixed, center_score)
             value, residual = jax.value_and_grad(partial_likelihood)(eta, self.sets)
-            value, gap = value - theta * dot(pull, pull) / 2, self.by_center(residual) - pull
+            value, gap = (
+                value - theta * dot(center_score, center_score) / 2,
+                self.by_center(residual) - center_score,
+            )
             accepted = (count == 0) | (value >= old.value - noise - 64 * eps * jnp.abs(value))
             secant = ratio(length * dot(old.step, old.gap), dot(old.step, old.gap - gap))
             length = jnp.where(accepted, jnp.where(secant > 0, secant.clip(max=8), 1), length / 4)
-            new = _Trial(pull, value, residual, gap, dot(guide.inverse, gap))
+            new = _Trial(center_score, value, residual, gap, dot(guide.inverse, gap))
             return choose(accepted, new, old), length, count + 1
 
-        start, one = guide.pull_at(coef), jnp.ones((), fixed.dtype)
+        start, one = guide.center_score_at(coef), jnp.ones((), fixed.dtype)
         begin = _Trial(start, one, jnp.zeros_like(fixed), 0 * start, 0 * start)
         return lax.while_loop(unfinished, iterate, (begin, one, 0))[0]
 
@@ -154,9 +158,11 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
     of time, it takes only the part of w̄ that lies in their span.
     """
     X, sets, center, theta = model.X, model.sets, model.center, model.variance
-    d, K, fixed = len(X), len(model.guide.pull), dot(coef, model.X)
+    d, K, fixed = len(X), len(model.guide.center_score), dot(coef, model.X)
     best = model.best_pull(coef, fixed)
-    pull = best.pull + best.step  # at θ = 0, h does not depend on a, and this step finds it
+    center_score = (
+        best.center_score + best.step
+    )  # at θ = 0, h does not depend on a, and this step finds it
 
     def parts(eta: Array) -> tuple[Array, Array]:
         expected = sets.event - jax.grad(partial_likelihood)(eta, sets)
@@ -164,7 +170,7 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
             return expected, risk_set_means(eta, sets, X, center, K)
         return expected, projected_means(eta, sets, X, center, K, basis)
 
-    eta = model.predictor(fixed, best.pull)
+    eta = model.predictor(fixed, best.center_score)
     expected, means = parts(eta)
     moments = _moments(model, expected)
     joint = moments - dot(written_out(means.T), means)
@@ -182,8 +188,8 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
     whole = jnp.block([[covariance, -theta * spill], [-theta * spill.T, between]])  # J⁻¹
 
     # The trace of J⁻¹ times the change in I as (β, v) follow θ.
-    coef_change = -dot(spill, pull)
-    effect_change = dot(inverse, pull) - theta * dot(coef_change, response)
+    coef_change = -dot(spill, center_score)
+    effect_change = dot(inverse, center_score) - theta * dot(coef_change, response)
     eta_change = dot(coef_change, X) + effect_change[center]
     expected_change, mean_change = jax.jvp(parts, (eta,), (eta_change,))[1]
     # Each row's wᵀJ⁻¹w is the sum of its column here, and its center's diagonal of J⁻¹.
@@ -195,11 +201,13 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
     # `trace` is log det J's derivative with I held still. It vanishes if the selected columns
     # can stand in for the centers, and then the data say nothing about θ.
     alone = jnp.sum(inverse * among)
-    trace, size = alone - jnp.trace(shared), dot(pull, pull)
+    trace, size = alone - jnp.trace(shared), dot(center_score, center_score)
     excess = ratio(size - trace - drift, jnp.where(trace > 1e-8 * alone, trace, 0))
     shrunk = jnp.where(theta > 1e-9, ratio(eye - inverse, theta), among) - shared
     typical = ratio(jnp.sum(shrunk**2), trace)
-    rate = jnp.maximum(2 * ratio(dot(pull, dot(shrunk, pull)), size) - typical, typical / 4)
+    rate = jnp.maximum(
+        2 * ratio(dot(center_score, dot(shrunk, center_score)), size) - typical, typical / 4
+    )
 
     # w̄ wanders like a random walk, whose q-th component has a square of about 1 / q². So the
     # rougher half of a basis holds about as much as lies beyond it. That corrects the
@@ -213,7 +221,7 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
     allowed = jnp.maximum(EXCESS_TOLERANCE * model.tolerance / 3, jnp.abs(excess) / 100)
     of_excess = ratio(jnp.sum(of_centers**2), alone) / allowed
     return Expansion(
-        guide=Guide(coef, pull, inverse, response, information),
+        guide=Guide(coef, center_score, inverse, response, information),
         among_centers=among,
         log_likelihood=best.value - center_log_det / 2,
         adjustment=log_det / 2,
@@ -227,7 +235,7 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
 
 def _moments(model: Profiled, weight: Array) -> Array:
     """(d + K, d + K) Σ weight × wwᵀ, by blocks of rows that stay in the processor's cache."""
-    (d, n), K = model.X.shape, len(model.guide.pull)
+    (d, n), K = model.X.shape, len(model.guide.center_score)
     size = n // math.gcd(n, _ROW_BLOCKS)
 
     def add(block: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -253,23 +261,23 @@ def rise_in_excess(guide: Guide, coef: Array, selected: Array, before: Array) ->
         covariance = _invert(guide.information, mask * jnp.diagonal(guide.information))[0]
         return jnp.sum(dot(covariance, guide.response) * guide.response)
 
-    pull, size = guide.pull_at(coef), dot(guide.pull, guide.pull)
-    return ratio(dot(pull, pull) - size + shared(selected) - shared(before), size)
+    center_score, size = guide.center_score_at(coef), dot(guide.center_score, guide.center_score)
+    return ratio(dot(center_score, center_score) - size + shared(selected) - shared(before), size)
 
 
 def guide_at(guide: Guide, among_centers: Array, old: Array, new: Array) -> Guide:
     """Carry a guide from one θ to another, as if l were quadratic."""
 
     def rebuilt() -> Guide:
-        inverse = _sweep(jnp.eye(len(guide.pull), dtype=new.dtype) + new * among_centers)[0]
+        inverse = _sweep(jnp.eye(len(guide.center_score), dtype=new.dtype) + new * among_centers)[0]
         cross = guide.response + old * dot(guide.response, among_centers)
         response = dot(cross, inverse)
         information = guide.information - (new - old) * dot(guide.response, response.T)
         return guide._replace(inverse=inverse, response=response, information=information)
 
     guide = lax.cond(jnp.abs(new - old) > old / 20, rebuilt, lambda: guide)
-    fall = dot(guide.inverse, dot(among_centers, guide.pull))
-    return guide._replace(pull=guide.pull - (new - old) * fall)
+    fall = dot(guide.inverse, dot(among_centers, guide.center_score))
+    return guide._replace(center_score=guide.center_score - (new - old) * fall)
 
 
 def _sweep(matrix: Array) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpsh.core.arrays import CPU_BATCH, block_size, dot, map_blocks, written_out
+from jaxpsh.core.arrays import dot
+from jaxpsh.core.fast.blocks import CPU_BATCH, block_size, map_blocks, written_out
 from jaxpsh.core.fast.gram import risk_set_mean
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.core.timeline import segment_sum

@@ -38,8 +38,8 @@ class FrailtyModel(Model):
     def compiled_ahead(self, with_variance: bool) -> list[precompiling.Part]:
         return []
 
-    def solver(self, problem: Problem, cost: GroupPenalty, options: Options) -> Solver:
-        return FrailtySolver(problem, cost, options)
+    def solver(self, problem: Problem, on_groups: GroupPenalty, options: Options) -> Solver:
+        return FrailtySolver(problem, on_groups, options)
 
     def first_estimate(self, problem: Problem) -> np.ndarray:
         coef = self.unpenalized_estimate(problem)

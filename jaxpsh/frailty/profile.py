@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpsh.core.arrays import CPU_BATCH
+from jaxpsh.core.fast.blocks import CPU_BATCH
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.frailty.likelihood import BLOCK, Expansion, Guide, Profiled, expand, guide_at
@@ -94,7 +94,7 @@ class Profile:
 
     def effects(self) -> CenterEffects:
         (variance, _, at), K = self.place, self.centers
-        effect, se = variance * at.guide.pull[:K] + 0.0, np.sqrt(at.effect_variance[:K])
+        effect, se = variance * at.guide.center_score[:K] + 0.0, np.sqrt(at.effect_variance[:K])
         return CenterEffects(variance, effect, se, variance * at.guide.response.T[:K])
 
 

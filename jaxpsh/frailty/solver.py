@@ -30,12 +30,12 @@ _advance = program(programs.advance.function, hot=True)
 class FrailtySolver(Profile, Solver):
     """Alternates the solver, at a fixed θ, with Newton's steps on the adjusted profile."""
 
-    def __init__(self, problem: Problem, cost: GroupPenalty, options: Options) -> None:
+    def __init__(self, problem: Problem, on_groups: GroupPenalty, options: Options) -> None:
         super().__init__(problem, options)
         self.problem, self.rounds = problem, options.max_iterations
         self.enough = min(EXCESS_TOLERANCE * self.tolerance, 1e-2)
         self.solver = DenseSolver(
-            problem, cost, replace(options, strategy="sequential"), self.model
+            problem, on_groups, replace(options, strategy="sequential"), self.model
         )
         self.solver.program = _advance
         self.solved_at = np.nan  # the θ of the solver's state
@@ -140,13 +140,13 @@ class FrailtySolver(Profile, Solver):
         """Climb from another θ, and stay there if that is a different and higher peak."""
         old, state, gain = self.place, self.solver.start, self.gain
         rival = self._settle(lam, variance, old.expansion.guide.coef)
-        new, cost = self.place, self.solver.penalty._replace(lam=np.float64(lam))
+        new, on_groups = self.place, self.solver.penalty._replace(lam=np.float64(lam))
         # Determinants over different columns are in different units, and cannot be compared.
         comparable = np.array_equal(old.selected, new.selected)
 
         def height(place: Place) -> float:
             at = place.expansion
-            penalty = self.problem.rows * float(_cost(cost, at.guide.coef))
+            penalty = self.problem.rows * float(_cost(on_groups, at.guide.coef))
             return float(at.log_likelihood - penalty - comparable * at.adjustment)
 
         if rival.converged[0] and _apart(old, new.variance) > 0.5 and height(new) > height(old):
@@ -168,8 +168,8 @@ def _other_peaks(place: Place) -> list[float]:
     A few large centers that agree, among many small ones that do not, make a peak at or near
     θ = 0 and another further out.
     """
-    among, pull = place.expansion.among_centers, place.expansion.guide.pull
-    score = pull + place.variance * np.einsum("ij,j->i", among, pull)  # at v = 0
+    among, center_score = place.expansion.among_centers, place.expansion.guide.center_score
+    score = center_score + place.variance * np.einsum("ij,j->i", among, center_score)  # at v = 0
     spread = 1 + np.outer(_CANDIDATES, np.diagonal(among))
     height = np.sum(_CANDIDATES[:, None] * score**2 / spread - np.log(spread), axis=1) / 2
     rising = np.diff(height) > 0

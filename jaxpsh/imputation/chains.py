@@ -245,7 +245,7 @@ def _by_cause(cohort: Cohort, plan: Plan) -> list[Cohort]:
 
 def _centers(whole: Cohort, cohort: Cohort, extra: np.ndarray) -> np.ndarray:
     """Each row's center as the data gave it, whatever labels a resample has."""
-    rows = np.searchsorted(whole.index, np.r_[cohort.index, extra])
+    rows = whole.index.searchsorted(np.concatenate([cohort.index, extra]))
     return np.zeros(len(rows), int) if whole.center is None else whole.center[rows]
 
 

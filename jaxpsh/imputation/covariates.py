@@ -10,7 +10,7 @@ import scipy  # which loads scipy.special only once that is used
 
 from jaxpsh.errors import InputError
 from jaxpsh.imputation.regression import Predictors, Regression
-from jaxpsh.inputs.incomplete import Variable
+from jaxpsh.inputs.incomplete import DataColumn
 
 CANDIDATES = 16  # for a number. With the present value among them, any count gives a valid chain.
 _GRID = np.linspace(-6, 6, 4097)  # of normal scores, whose codes are looked up and not searched for
@@ -28,7 +28,7 @@ class Margin:
         as_predictors: (columns, S) each value's normal score, or its indicators of the levels.
     """
 
-    def __init__(self, variable: Variable, rows: np.ndarray, weight: np.ndarray) -> None:
+    def __init__(self, variable: DataColumn, rows: np.ndarray, weight: np.ndarray) -> None:
         x, absent = variable.values[rows], variable.missing[rows]
         if not (seen := ~absent & (weight > 0)).any():
             raise InputError(f"{variable.name!r} is missing in every row. Leave it out.")

@@ -30,7 +30,7 @@ from jaxpsh.selection.information import by_information
 _STACKED = {"pooled": "stratified", "marginal": "stratified"}
 
 
-class Solution(NamedTuple):
+class SharedSolution(NamedTuple):
     """One λ of a path on the user's scale, which all the tables share: (d,) β and nA, and θ."""
 
     coef: np.ndarray
@@ -81,14 +81,14 @@ def follow_path(stack: Problem, m: int) -> tuple[Problem, SolvedPath]:
     return stack, replace(path, log_likelihood=path.log_likelihood - excess)
 
 
-def solution(stack: Problem, path: SolvedPath, row: int) -> Solution:
+def solution(stack: Problem, path: SolvedPath, row: int) -> SharedSolution:
     """A row of the stack's path."""
     scaling, effects = stack.scaling, path.effects[row]
     shrinkage = path.shrinkage[row, np.argsort(scaling.order)]
-    return Solution(scaling.to_user(path.coef[row]), shrinkage, effects and effects.variance)
+    return SharedSolution(scaling.to_user(path.coef[row]), shrinkage, effects and effects.variance)
 
 
-def estimate_at(problem: Problem, at: Solution) -> tuple[Estimate, SolvedPath]:
+def estimate_at(problem: Problem, at: SharedSolution) -> tuple[Estimate, SolvedPath]:
     """A solution in one table's problem, and the same as a path of one point."""
     model, coef = MODELS[problem.plan.model], problem.scaling.from_user(at.coef[None])
     while problem.plan.time_effects is not None and problem.bandwidth < LAST_BANDWIDTH:
@@ -118,7 +118,7 @@ def select(stack: Problem, path: SolvedPath, tables: Sequence[Problem]) -> Selec
     used = stack.scaling.with_main_effects(path.coef != 0)
     factor = np.ones(len(used))
     if len(used) > 1 and used.any() and path.converged.any():
-        ratios = _variance_ratios(stack, path, used.any(axis=0), tables)
+        ratios = _variance_ratios(stack, path, np.any(used, 0, keepdims=True)[0], tables)
         factor = used @ ratios / np.maximum(used.sum(axis=1), 1)
     criterion: Any = stack.plan.criterion
     return by_information(criterion, stack, path, factor)

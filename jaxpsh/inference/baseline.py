@@ -1,7 +1,7 @@
 """Breslow's baseline hazard: that of each stratum, and that of all centers together."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -95,7 +95,7 @@ class PooledRiskSets:
         self._rows, self._nodes, ones = len(problem.weight), [], np.ones(len(ends))
 
         def periods(eta: np.ndarray, events: np.ndarray) -> RiskSetSums:
-            deaths = pad(problem.cast(np.r_[0, events]), len(sets.deaths))
+            deaths: Any = pad(problem.cast(np.r_[0, events]), len(sets.deaths))
             return RiskSetSums(sets._replace(deaths=deaths), [Node(eta, ones)])
 
         for eta, share in nodes:
@@ -144,7 +144,9 @@ def _by_period(problem: Problem, last: float) -> tuple[RiskSets, np.ndarray, np.
     member = np.full(len(cohort.schema.centers), -1)
     member[cohort.center] = np.arange(n)
     copied = np.r_[late, member[member >= 0]]
-    marks = np.r_[[] if cohort.entry is None else cohort.entry[late], [last] * np.sum(member >= 0)]
+    marks = np.r_[
+        [] if cohort.entry is None else cohort.entry[late], np.full(np.sum(member >= 0), last)
+    ]
 
     longer = replace(cohort, X=np.zeros((n, 0)), inner=None).take(np.r_[np.arange(n), copied])
     time, center, entry = np.r_[cohort.time, marks], np.asarray(longer.center), longer.entry
@@ -204,7 +206,8 @@ def expected_events(cohort: Cohort, model: Predictor, horizon: float) -> Expecte
     """The events that any rows would have by `horizon`, if all their centers shared a baseline."""
     times = np.unique(cohort.time[cohort.status == 1])
     problem, counted = _with_time_effects_only(cohort, model, times), (times <= horizon)[:, None]
-    slopes, before = problem.cohort.X * model.gamma[model.gamma != 0], np.inf
+    slopes = problem.cohort.X * model.gamma[model.gamma != 0]
+    before: Any = np.inf
     while True:
         nodes = [Node(model.eta, np.ones(len(problem.event_rows)))]
         if problem.design.nodes is not None:

@@ -79,6 +79,8 @@ def log_ratio_spread(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
     The logs are taken as normal. Their variance is found by REML on the linearized counts (Breslow
     and Clayton 1993), so a center with no events counts, which its own log ratio would not allow.
+    With few events REML often gives 0, and an interval that is far too narrow. So the likelihood is
+    multiplied by the standard deviation (Chung and others 2013), which keeps it near its own error.
     """
 
     def total(values: np.ndarray) -> np.ndarray:
@@ -95,8 +97,9 @@ def log_ratio_spread(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
         information = total(weight**2 * (1 - 2 * share)) + typical**2
         # The linearization holds only near the present values, so the steps are short.
         move = np.clip(mean + variance * residual - logs, -1, 1)
-        step = score / np.where(information > 1e-9 * typical**2, information, np.inf) / 2
-        step = np.clip(step, -variance, 1)
+        inverse = 1 / np.where(information > 1e-9 * typical**2, information, np.inf)
+        plain = variance + score * inverse
+        step = np.minimum(((plain + np.sqrt(plain**2 + 4 * inverse)) / 2 - variance) / 2, 1)
         logs, variance = logs + move, variance + step
         if max(np.abs(move).max(), np.abs(step).max()) < 1e-8:
             break

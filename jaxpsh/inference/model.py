@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxpsh.core.penalty import GroupPenalty
-from jaxpsh.estimation import adaptive, estimability
+from jaxpsh.estimation import estimability
 from jaxpsh.estimation.building import build
 from jaxpsh.estimation.censoring_model import fit_censoring
 from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.interpolation import LAST_BANDWIDTH, refine
 from jaxpsh.estimation.path import follow, unpenalized
+from jaxpsh.estimation.penalty import adaptive_weights, ridge_estimate
 from jaxpsh.estimation.plan import Plan
 from jaxpsh.estimation.problem import MOST_COLUMNS, Problem
 from jaxpsh.estimation.solver import Solver
@@ -42,8 +43,8 @@ class Model:
         """What a first fit compiles on other threads."""
         return [precompiling.likelihood, *[precompiling.sandwich] * with_variance]
 
-    def solver(self, problem: Problem, cost: GroupPenalty, options: Options) -> Solver:
-        return dense_or_working_set(problem, cost, options)
+    def solver(self, problem: Problem, on_groups: GroupPenalty, options: Options) -> Solver:
+        return dense_or_working_set(problem, on_groups, options)
 
     def follow_path(
         self, problem: Problem, lambdas: np.ndarray | None = None
@@ -52,7 +53,7 @@ class Model:
         while True:
             weights = problem.scaling.arrange(problem.plan.penalty_weights)
             if isinstance(problem.plan.penalty, AdaptiveLasso):
-                weights = weights * adaptive.adaptive_weights(problem, self.first_estimate(problem))
+                weights = weights * adaptive_weights(problem, self.first_estimate(problem))
             path = follow(problem, self.solver, weights, lambdas)
             if problem.plan.time_effects is None:
                 return problem, path
@@ -65,7 +66,7 @@ class Model:
     def first_estimate(self, problem: Problem) -> np.ndarray:
         """For the adaptive LASSO: the unpenalized estimate, or ridge where that does not exist."""
         coef = self.unpenalized_estimate(problem)
-        return adaptive.ridge_estimate(problem) if coef is None else coef
+        return ridge_estimate(problem) if coef is None else coef
 
     def unpenalized_estimate(self, problem: Problem) -> np.ndarray | None:
         """The estimate without a penalty, if it is finite and unique."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpsh.core import baseline, sandwich
-from jaxpsh.core.arrays import block_columns
+from jaxpsh.core.fast.blocks import block_columns
 from jaxpsh.core.risk_set import Layout, RiskSets
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.numerics import blocks, sum_by

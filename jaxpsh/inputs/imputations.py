@@ -111,7 +111,9 @@ class Imputations:
             observed = values[0][~filled & ~_absent(column)]
             means = None if self.origin is None else self.origin.means[name]
             bars = levels if column.is_coded or len(levels) <= _MOST_BARS else None
-            panels.append(plots.Panel(name, observed, [x[filled] for x in values], means, bars))
+            panels.append(
+                plots.ImputedColumn(name, observed, [x[filled] for x in values], means, bars)
+            )
         return plots.plot(panels)
 
     def filled_among(self, schema: Schema) -> dict[str, int]:

@@ -18,7 +18,7 @@ from jaxpsh.inputs.tables import Column, as_table, is_scalar, read_matrix, text
 NEARLY_ALL = 0.8  # the share of missing values above which a column gets a warning
 
 
-class Variable(NamedTuple):
+class DataColumn(NamedTuple):
     """A column of the user's table that the model reads.
 
     Attributes:
@@ -49,8 +49,8 @@ class Incomplete(NamedTuple):
 
     cohort: Cohort
     table: Placeholders
-    variables: tuple[Variable, ...]
-    complete: tuple[Variable, ...]
+    variables: tuple[DataColumn, ...]
+    complete: tuple[DataColumn, ...]
 
 
 def columns_in(data: Any) -> dict[str, Column]:
@@ -156,13 +156,13 @@ def find_variables(cohort: Cohort, table: Placeholders) -> Incomplete:
         is_factor = name in encoding["levels"] or [{"column": name}] in declared
         binary = bool(np.all((x == x.min()) | (x == x.max())))
         missing = table.missing.get(name, False) & fitted
-        variables.append(Variable(name, x, missing, is_factor or binary))
+        variables.append(DataColumn(name, x, missing, is_factor or binary))
     lacking = tuple(variable for variable in variables if variable.missing.any())
     _check(cohort, table, lacking)
     return Incomplete(cohort, table, lacking, tuple(v for v in variables if not v.missing.any()))
 
 
-def _check(cohort: Cohort, table: Placeholders, variables: tuple[Variable, ...]) -> None:
+def _check(cohort: Cohort, table: Placeholders, variables: tuple[DataColumn, ...]) -> None:
     offsets = needed_columns(cohort.schema.offset_encoding or {"blocks": []})
     if names := [n for n in offsets if n in table.missing and table.missing[n][cohort.index].any()]:
         raise InputError(

@@ -220,7 +220,7 @@ class Horizon:
             return Measure.lacking(ALL_EQUAL)
         # Far from the minimum the sum of squares is flat. So start where the mean prediction gives
         # the observed incidence, with a slope of 1 or, failing that, of 0.
-        middle = cloglog(min(weights @ predicted[used] / weights.sum(), 1 - 1e-9))
+        middle = cloglog(np.minimum(weights @ predicted[used] / weights.sum(), 1 - 1e-9))
         level = cloglog(np.clip(self.incidence, 1e-9, 1 - 1e-9))
         design, offset, starts = np.ones((1, len(x))), x, [[level - middle]]
         if with_slope:

@@ -278,7 +278,7 @@ class Curves:
         upper = np.where(inner, safe ** (1 / power), np.maximum(estimate, reach))
         return np.array([estimate, se, lower, upper])
 
-    def _line(self, cause: int, group: int, end: float, quantile: float) -> figure.Line:
+    def _line(self, cause: int, group: int, end: float, quantile: float) -> figure.ObservedCurve:
         """A curve from the group's first entry to `end` or its last follow-up, at its jumps."""
         segments, time = self._steps.segments, self._steps.time
         first, last = segments.first[group], segments.last[group]
@@ -292,7 +292,7 @@ class Curves:
         steps = np.r_[first, jumps]
         estimate, _, lower, upper = self._values(cause, np.r_[steps, steps[-1]], quantile)
         upper[estimate == 0] = 0  # a band starts at the first event
-        return figure.Line(np.r_[np.maximum(time[steps], 0), end], estimate, lower, upper)
+        return figure.ObservedCurve(np.r_[np.maximum(time[steps], 0), end], estimate, lower, upper)
 
 
 def _name_all(causes: Iterable[StatusValue]) -> str:

@@ -72,7 +72,7 @@ def decision_curves(table: pd.DataFrame, outcome: str, ax: Axes | None) -> Axes:
     *models, everyone, nobody = (column for _, column in table.items())
     lines = [ax.plot(model, label=literal(model.name), marker=marker)[0] for model in models]
     lines += ax.plot(everyone, label="Treat all", linestyle="--", marker=marker, **GUIDE)
-    lines += ax.plot(nobody, label="Treat none", marker=marker, **GUIDE | {"color": "black"})
+    lines += ax.plot(nobody, label="Treat none", marker=marker, color="black", linewidth=1)
     # Treating all falls without bound, and past the highest risk every model treats nobody.
     top = max(table.to_numpy().max(), 0.01)
     active = np.flatnonzero(np.any([*models, everyone.clip(0)], axis=0))

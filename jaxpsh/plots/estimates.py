@@ -34,7 +34,7 @@ def band(ax: Axes, x: Any, lower: Any, upper: Any, line: Line2D, step: Any = Non
 
 def points(ax: Axes, x: np.ndarray, values: np.ndarray, label: object, **style: Any) -> Line2D:
     """Points with bars."""
-    style = {"marker": "s", "markersize": 5, "linestyle": "none"} | style
+    style = {"marker": "s", "markersize": 5, "linestyle": "none", **style}
     (line,) = ax.plot(x, values[0], label=literal(label), **style)
     ax.vlines(x, values[1], values[2], color=line.get_color(), linewidth=style["markersize"] / 4)
     return line

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _IMPUTED, _OBSERVED = "C1", "C0"
 
 
-class Panel(NamedTuple):
+class ImputedColumn(NamedTuple):
     """One column's `observed` values, each table's `imputed` ones, and its (sweeps, m) `means`."""
 
     name: str
@@ -25,7 +25,7 @@ class Panel(NamedTuple):
     levels: Sequence[object] | None  # None for a number with many values
 
 
-def plot(panels: Sequence[Panel]) -> np.ndarray:
+def plot(panels: Sequence[ImputedColumn]) -> np.ndarray:
     """A row of Axes for each column: its distribution, then its chains if they are known."""
     across = 1 if panels[0].means is None else 2
     first = axes(None, 4.2 * across, 0.5 + 1.9 * len(panels))
@@ -45,7 +45,7 @@ def plot(panels: Sequence[Panel]) -> np.ndarray:
     return grid
 
 
-def _numbers(ax: Axes, panel: Panel) -> None:
+def _numbers(ax: Axes, panel: ImputedColumn) -> None:
     for k, values in enumerate(panel.imputed):
         label = None if k else "Imputed, in each table"
         ax.ecdf(values, color=_IMPUTED, linewidth=0.6, alpha=0.5, label=label)
@@ -53,7 +53,7 @@ def _numbers(ax: Axes, panel: Panel) -> None:
     ax.set_ylabel("Share at or below")
 
 
-def _levels(ax: Axes, panel: Panel) -> None:
+def _levels(ax: Axes, panel: ImputedColumn) -> None:
     levels = panel.levels or ()
 
     def shares(values: np.ndarray) -> list[float]:
@@ -67,7 +67,7 @@ def _levels(ax: Axes, panel: Panel) -> None:
     ax.set_ylabel("Share")
 
 
-def _chains(ax: Axes, panel: Panel, means: np.ndarray) -> None:
+def _chains(ax: Axes, panel: ImputedColumn, means: np.ndarray) -> None:
     ax.plot(np.arange(1, len(means) + 1), means, color=_IMPUTED, linewidth=0.6, alpha=0.7)
     is_text = panel.observed.dtype == object
     ax.set(xlabel="Sweep", ylabel="Mean level, from 0" if is_text else "Mean imputed value")

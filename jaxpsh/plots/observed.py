@@ -20,7 +20,7 @@ MOST_CURVES = len(COLOURS) * len(DASHES)
 _ROW = 1.35  # of the table, in font sizes
 
 
-class Line(NamedTuple):
+class ObservedCurve(NamedTuple):
     """A step function, each value holding from its time to the next."""
 
     time: np.ndarray
@@ -54,7 +54,7 @@ def panels(ax: Axes | None, count: int, groups: int) -> list[Axes]:
 
 def draw_curves(
     ax: Axes,
-    lines: Sequence[Sequence[Line]],
+    lines: Sequence[Sequence[ObservedCurve]],
     causes: Sequence[str],
     groups: Sequence[str],
     title: str | None,

@@ -13,10 +13,10 @@ from jaxpsh.inference.baseline import breslow, pooled_breslow
 from jaxpsh.inference.support import with_few_events
 from jaxpsh.inputs import Cohort, Matrix, SparseMatrix
 from jaxpsh.inputs.formulas import inner_variables
+from jaxpsh.inputs.incomplete import encoding_of
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, Path, Recipe
 from jaxpsh.results.record import FitRecord
-from jaxpsh.results.tables.terms import encoding_of
 from jaxpsh.runtime.threads import meanwhile
 from jaxpsh.selection import Selection
 

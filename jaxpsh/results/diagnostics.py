@@ -144,7 +144,7 @@ def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
         by_center = pd.DataFrame(sum_by(codes, moves), centers, fit.selected)
 
     # Time effects' terms come last, and are not tested: they are what a failed test calls for.
-    terms = fit.recipe.group_names[: fit.recipe.groups[: len(fit.schema.names)].max() + 1]
+    terms = fit.recipe.group_names[: fit.recipe.groups[: len(fit.schema.names)].max(initial=-1) + 1]
     every = np.array([[*t.trends.chi2[: len(terms)], t.trends.joint_chi2] for t in found])
     df = np.array([*trends.df[: len(terms)], trends.joint_df])
     chi2, p = rubin.d2(every, df)

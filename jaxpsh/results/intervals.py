@@ -102,7 +102,7 @@ def interval(fit: FitRecord, rows: Encoded, times: np.ndarray, level: float) -> 
     """The interval for encoded rows. A new center's uses t on K − 2 degrees of freedom."""
     tables = [(table, rows.of_table(k)) for k, table in enumerate(fit.tables)]
     tables = tables or [(fit, rows.of_table(k)) for k in range(len(rows.tables) or 1)]
-    variances = [sum(log_hazard_variance(*table, times)) for table in tables]
+    variances = [np.add(*log_hazard_variance(*table, times)) for table in tables]
     _, variance, share = rubin.pool([prediction.log_hazard(*t, times) for t in tables], variances)
     quantile = critical_value(fit, level, share) + np.zeros(variance.shape)
     if (new := rows.center == NEW_CENTER).any():

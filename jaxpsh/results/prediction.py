@@ -20,7 +20,7 @@ from jaxpsh.inputs import (
 )
 from jaxpsh.inputs.cohorts.new_rows import find_table
 from jaxpsh.inputs.imputations import Imputations
-from jaxpsh.numerics import blocks
+from jaxpsh.numerics import blocks, distinct_rows, log_partial_sums, normal_nodes
 from jaxpsh.records import Baseline
 from jaxpsh.results.record import FitRecord
 
@@ -307,55 +307,22 @@ def _varying_baseline(
     table, gamma, count = fit.time_effects, fit.coef[columns.shape[1] :], reached.max(initial=0)
     assert table is not None
     # The cost is rows × jumps, but a treatment or a factor has only a few distinct rows.
-    distinct, back = _distinct_rows(columns[np.ix_(rows, table.columns[gamma != 0])])
+    distinct, back = distinct_rows(columns[np.ix_(rows, table.columns[gamma != 0])])
     sums = np.empty((len(distinct), len(reached)))
     for block in blocks(len(distinct), max(count, len(reached), columns.shape[1])):
         logs = log_jumps(fit, columns[rows[distinct[block]]], stratum, count)
-        sums[block] = _log_partial_sums(logs, reached)
+        sums[block] = log_partial_sums(logs, reached)
     return sums[back]
-
-
-def _distinct_rows(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The index and inverse of `np.unique(axis=0)`, which is several times slower."""
-    order = np.lexsort(values.T)
-    values, back = values[order], np.empty(len(order), int)
-    first = np.append(True, (values[1:] != values[:-1]).any(axis=1))
-    back[order] = np.cumsum(first) - 1
-    return order[first], back
-
-
-def _log_partial_sums(logs: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """For each row, log Σ exp of its first `lengths[t]` entries; −∞ for none."""
-    edges = np.unique(np.append(0, lengths))
-    sums = np.full((len(logs), len(edges)), -np.inf)
-    if len(edges) > 1:
-        # Each stretch is shifted by its own maximum, so a late, huge jump hides no early one.
-        logs = logs[:, : edges[-1]]
-        top = np.maximum.reduceat(logs, edges[:-1], axis=1)
-        scaled = np.exp(logs - np.repeat(top, np.diff(edges), axis=1))
-        stretches = top + np.log(np.add.reduceat(scaled, edges[:-1], axis=1))
-        sums[:, 1:] = np.logaddexp.accumulate(stretches, axis=1)
-    return sums[:, np.searchsorted(edges, lengths)]
 
 
 def from_log_hazard(logs: np.ndarray) -> np.ndarray:
     return -np.expm1(-np.exp(np.minimum(logs, 10)))  # exp(−e¹⁰) is 0 already
 
 
-def frailty_nodes(variance: float) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes and weights, for a mean over v ~ N(0, variance)."""
-    from scipy.special import roots_hermitenorm
-
-    # An incidence nears a step as the variance grows, and takes more nodes to follow.
-    nodes, weights = roots_hermitenorm(int(min(16 + 48 * variance, 2000)))
-    weights = weights / weights.sum()
-    return np.sqrt(variance) * nodes[weights > 1e-16], weights[weights > 1e-16]
-
-
 def _over_frailty(logs: np.ndarray, variance: float) -> np.ndarray:
     """The mean incidence over the frailty's distribution."""
     total = np.zeros_like(logs)
-    for effect, weight in zip(*frailty_nodes(variance), strict=True):
+    for effect, weight in zip(*normal_nodes(variance), strict=True):
         total += weight * from_log_hazard(logs + effect)
     return np.minimum(total, 1)
 

@@ -69,7 +69,7 @@ def bucket(layout: Layout, columns: int = 1) -> Shape:
 def padded_width(columns: int, rows: int) -> int:
     """The padded number of columns, given that of the rows."""
     tiny = rows <= _SMALL_ROWS[0] and columns <= 8
-    return _SMALL_COLUMNS if is_small(rows, columns) and not tiny else 8 * -(-columns // 8)
+    return _SMALL_COLUMNS if is_small(rows, columns) and not tiny else 8 * -(-max(columns, 1) // 8)
 
 
 def pad(values: np.ndarray, size: int) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpsh.errors import InputError, listing
 
 
-class Column(NamedTuple):
+class SimulatedColumn(NamedTuple):
     """A design column: its name after its factor's, its true effect, and how it is computed."""
 
     suffix: str
@@ -16,40 +16,40 @@ class Column(NamedTuple):
     code: Callable[[np.ndarray], np.ndarray]
 
 
-class Factor(NamedTuple):
+class SimulatedFactor(NamedTuple):
     """A raw variable's columns, and the values it may take: None for any number from 0 up."""
 
-    columns: tuple[Column, ...]
+    columns: tuple[SimulatedColumn, ...]
     levels: tuple[Any, ...] | None = None
 
 
-def _flag(effect: float) -> Factor:
-    return Factor((Column("", effect, lambda x: x == 1),), (0, 1))
+def _flag(effect: float) -> SimulatedFactor:
+    return SimulatedFactor((SimulatedColumn("", effect, lambda x: x == 1),), (0, 1))
 
 
-def _linear(effect: float, origin: float, per: float = 1) -> Factor:
+def _linear(effect: float, origin: float, per: float = 1) -> SimulatedFactor:
     suffix = "" if per == 1 else f"per_{per}"
-    return Factor((Column(suffix, effect, lambda x: (x - origin) / per),))
+    return SimulatedFactor((SimulatedColumn(suffix, effect, lambda x: (x - origin) / per),))
 
 
-def _levels(reference: Any, effects: dict[Any, float]) -> Factor:
-    def column(level: Any) -> Column:
-        return Column(str(level), effects[level], lambda x: x == level)
+def _levels(reference: Any, effects: dict[Any, float]) -> SimulatedFactor:
+    def column(level: Any) -> SimulatedColumn:
+        return SimulatedColumn(str(level), effects[level], lambda x: x == level)
 
-    return Factor(tuple(map(column, effects)), (reference, *effects))
+    return SimulatedFactor(tuple(map(column, effects)), (reference, *effects))
 
 
-def _band(suffix: str, effect: float, above: float, up_to: float = np.inf) -> Column:
-    return Column(suffix, effect, lambda x: (x > above) & (x <= up_to))
+def _band(suffix: str, effect: float, above: float, up_to: float = np.inf) -> SimulatedColumn:
+    return SimulatedColumn(suffix, effect, lambda x: (x > above) & (x <= up_to))
 
 
 # The effects are those of the regularly stratified MCP fit in the paper's Appendix C.
 FACTORS = {
-    "donor_age": Factor(
+    "donor_age": SimulatedFactor(
         (
-            Column("", 0.012, lambda x: x - 40),
-            Column("under_18", -0.005, lambda x: np.minimum(x - 18, 0)),
-            Column("over_50", 0.019, lambda x: np.maximum(x - 50, 0)),
+            SimulatedColumn("", 0.012, lambda x: x - 40),
+            SimulatedColumn("under_18", -0.005, lambda x: np.minimum(x - 18, 0)),
+            SimulatedColumn("over_50", 0.019, lambda x: np.maximum(x - 50, 0)),
         )
     ),
     "donor_african_american": _flag(0.168),
@@ -57,15 +57,15 @@ FACTORS = {
     "donor_height_cm": _linear(-0.029, 170, per=10),
     # Printed per 5 kg, which would give a 10 kg donor 29 times the hazard. Per 50 kg it is
     # near the KDRI's -0.020 per 5 kg.
-    "donor_weight_kg": Factor(
-        (Column("under_80_per_50", -0.241, lambda x: np.minimum(x - 80, 0) / 50),)
+    "donor_weight_kg": SimulatedFactor(
+        (SimulatedColumn("under_80_per_50", -0.241, lambda x: np.minimum(x - 80, 0) / 50),)
     ),
     "donor_cardiac_death": _flag(0),
     "donor_stroke": _flag(0.067),
-    "donor_creatinine_mg_dl": Factor(
+    "donor_creatinine_mg_dl": SimulatedFactor(
         (
-            Column("", 0.186, lambda x: x - 1),
-            Column("over_1_5", -0.179, lambda x: np.maximum(x - 1.5, 0)),
+            SimulatedColumn("", 0.186, lambda x: x - 1),
+            SimulatedColumn("over_1_5", -0.179, lambda x: np.maximum(x - 1.5, 0)),
         )
     ),
     "donor_diabetes": _flag(0.232),
@@ -97,14 +97,14 @@ FACTORS = {
     "recipient_transfusion": _flag(0),
     "recipient_height_cm": _linear(0, 170),
     "recipient_weight_kg": _linear(0.005, 80),
-    "recipient_peak_pra": Factor(
+    "recipient_peak_pra": SimulatedFactor(
         (
             _band("1_to_50", 0.061, 0, 50),
             _band("51_to_80", 0.137, 50, 80),
             _band("over_80", 0.267, 80),
         )
     ),
-    "recipient_rrt_years": Factor((_band("2_to_3", 0, 1, 3), _band("over_3", 0, 3))),
+    "recipient_rrt_years": SimulatedFactor((_band("2_to_3", 0, 1, 3), _band("over_3", 0, 3))),
     "recipient_angina": _flag(0),
     "recipient_vascular_disease": _flag(0),
     "recipient_copd": _flag(0),

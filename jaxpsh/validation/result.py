@@ -136,8 +136,8 @@ class Validation(Record):
 
         table = pd.DataFrame(list(self._notes), columns=list(Note._fields)).drop(columns="unit")
         if self.scheme == "centers":
-            labels = {None: None, **dict(enumerate(self._scheme.labels))}
-            table.insert(1, "center", np.array([labels[n.unit] for n in self._notes], object))
+            labels = dict[int | None, Any](enumerate(self._scheme.labels))
+            table.insert(1, "center", np.array([labels.get(n.unit) for n in self._notes], object))
         return table
 
     def summary(self) -> pd.DataFrame:

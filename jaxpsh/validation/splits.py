@@ -45,7 +45,7 @@ class Splits(Scheme):
         rng = np.random.default_rng([self.seed, split])
         place = rng.permutation(int(self.center.max()) + 1)
         if self.whole:
-            held = place[self.center] < round(len(place) / PARTS)
+            held = np.flatnonzero(place[self.center] < round(len(place) / PARTS))
         else:
             # Line the patients up by center, shuffled, and take every fifth. Each center then gives
             # a fifth to within one patient, and every patient has the same chance.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxpsh.core.arrays import gram
+from jaxpsh.core.fast.blocks import gram
 
 RNG = np.random.default_rng(0)
 

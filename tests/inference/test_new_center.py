@@ -106,8 +106,10 @@ def test_the_spread_is_what_chance_does_not_explain():
         counts.log_ratio_spread(observed, np.tile(expected, (2, 1))), [0.25, 0], 0, 0.03
     )
     # With counts so large that chance plays no part, it is the logs' variance and squared mean.
+    # Avoiding zero costs the variance one degree of freedom.
     huge = counts.log_ratio_spread(1e9 * np.exp(logs[None, :5]), np.full((1, 5), 1e9))
-    assert_allclose(huge, logs[:5].var(ddof=1) + logs[:5].mean() ** 2, 1e-5)
+    assert_allclose(huge, logs[:5].var(ddof=2) + logs[:5].mean() ** 2, 1e-5)
+    assert counts.log_ratio_spread(np.full((1, 20), 5.0), np.full((1, 20), 5.0)) > 0.03
     assert counts.log_ratio_spread(np.array([[3.0, 0]]), np.array([[3.0, 0]])) == 0
 
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpsh.core import likelihood
-from jaxpsh.core.arrays import block_size, dot, gram, map_blocks
+from jaxpsh.core.arrays import dot
+from jaxpsh.core.fast.blocks import block_size, gram, map_blocks
 from jaxpsh.core.risk_set import RiskSets
 
 _FEW_ELEMENTS = 2**12

@@ -63,9 +63,9 @@ def readable_part(
     if wanted is None or table is None or schema.encoding is None:
         return schema, None
     blocks = schema.encoding["blocks"]
-    owner = np.repeat(np.arange(len(blocks)), [width(block) for block in blocks])
+    owner = np.repeat(np.arange(len(blocks)), np.fromiter(map(width, blocks), int))
     given = [all(name in table for name in needed_columns({"blocks": [b]})) for b in blocks]
-    kept = np.isin(owner, owner[wanted]) | np.array(given)[owner]
+    kept = np.isin(owner, owner[wanted]) | np.array(given, bool)[owner]
     if kept.all():
         return schema, None
     encoding = {**schema.encoding, "blocks": [blocks[k] for k in np.unique(owner[kept])]}

@@ -98,8 +98,8 @@ def read(
     else:
         roles = _find_roles(given, table, table.rows, labels)
         main, offsets = from_table(table, formula, given, roles)
-    if not main.columns:
-        raise InputError("There are no covariates. Give X, or the formula, at least one.")
+    if not main.columns and offsets is None and offset is None:
+        raise InputError("There are no covariates. Give X, or the formula, one or an offset.")
 
     n = len(main.covariates.block)
     suspects = [*main.covariates.suspects(), *(offsets.covariates.suspects() if offsets else ())]

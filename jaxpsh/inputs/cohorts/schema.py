@@ -116,7 +116,8 @@ def _as_code(label: str) -> str:
 def check_schema(schema: Schema) -> None:
     """Raise InputError unless the schema is well formed and its encoding is safe to apply."""
     names, roles = schema.names, schema.roles
-    _require(_all(names, _is_text) and 0 < len(names) == len(set(names)), "names")
+    _require(_all(names, _is_text) and len(names) == len(set(names)), "names")
+    _require(bool(names) or schema.has_offset, "names")
     _require(_all(schema.terms, _is_text) and len(schema.terms) == len(names), "terms")
     _require(_are_labels(schema.centers), "centers")
     _require(_are_labels((schema.cause, schema.censored)), "cause and censored")

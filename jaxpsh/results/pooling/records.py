@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxpsh.batch import FitBatch
 from jaxpsh.errors import InputError, Notice, collecting, listing, warn
 from jaxpsh.estimation.estimates import Estimate, SolvedPath
 from jaxpsh.estimation.problem import Prior, Problem
-from jaxpsh.imputation.selection import Solution, estimate_at, newton_step
+from jaxpsh.imputation.selection import SharedSolution, estimate_at, newton_step
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, Frailty, Path
 from jaxpsh.results.assembly import checksums, infer, make_record, variable_ranges
@@ -62,7 +62,7 @@ def pool(tables: Sequence[FitRecord], like: FitRecord | None = None) -> FitRecor
         found = {column for table in tables for column in getattr(table, name) or ()}
         return tuple(column for column in first.names if column in found)
 
-    baselines = {
+    baselines: dict[str, Any] = {
         name: _mean_baseline([getattr(table, name) for table in tables], varies)
         for name, value in vars(first).items()
         if isinstance(value, Baseline)
@@ -138,7 +138,7 @@ def at_chosen(
     """
     thetas = None if fit.frailty is None else fit.frailty.path_variance
     theta = None if thetas is None else float(thetas[fit.chosen])
-    shared = Solution(fit.coef, fit.recipe.shrinkage[fit.chosen], theta)
+    shared = SharedSolution(fit.coef, fit.recipe.shrinkage[fit.chosen], theta)
     batch, m = FitBatch(tables[0]), len(tables)
     # Only over the stack is the point stationary, so only there can an infinite one be told.
     with collecting() as said:

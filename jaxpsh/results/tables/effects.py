@@ -13,15 +13,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxpsh.errors import InputError, listing, unknown, warn
-from jaxpsh.inputs import as_array, check_memory, columns_using, design, read_times, snap_times
+from jaxpsh.errors import InputError, listing, warn
+from jaxpsh.inputs import as_array, check_memory, design, read_times, snap_times
 from jaxpsh.inputs.cohorts.new_rows import offset_covariates
 from jaxpsh.inputs.formulas import encode, needed_columns
+from jaxpsh.inputs.incomplete import encoding_of
 from jaxpsh.inputs.tables import Table, is_scalar, text
 from jaxpsh.results.prediction import combine, used_columns
 from jaxpsh.results.record import FitRecord
 from jaxpsh.results.tables.summaries import between_share, critical_value, with_hazard
-from jaxpsh.results.tables.terms import Block, Variable, design_blocks, encoding_of, find_variable
+from jaxpsh.results.tables.terms import (
+    Block,
+    Variable,
+    coefficients_named,
+    design_blocks,
+    find_variable,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -313,7 +320,7 @@ def risk_index(
 ) -> np.ndarray:
     """See `Fit.risk_index`."""
     d = len(fit.schema.names)
-    wanted = np.ones(len(fit.names), bool) if terms is None else _columns_of(fit, terms)
+    wanted = np.ones(len(fit.names), bool) if terms is None else coefficients_named(fit, terms)
     if fit.time_effects is not None:
         involved = wanted[d:] | wanted[fit.time_effects.columns]
         if varying := [fit.names[d + k] for k in np.flatnonzero(involved & (fit.coef[d:] != 0))]:
@@ -338,18 +345,3 @@ def risk_index(
             "and choose a reference that resembles the data."
         )
     return np.exp(logs)
-
-
-def _columns_of(fit: FitRecord, terms: str | Iterable[str]) -> np.ndarray:
-    """Which coefficients the names stand for. A group named after a column is meant whole."""
-    groups = [fit.recipe.group_names[group] for group in fit.recipe.groups]
-    meanings: dict[str, list[int]] = {}
-    for labels in (fit.names, groups, fit.schema.terms):
-        for j, label in enumerate(labels):
-            meanings.setdefault(label, []).append(j)
-    wanted = np.zeros(len(fit.names), bool)
-    for term in [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms:
-        if not (columns := meanings.get(term) or columns_using(fit.schema, term)):
-            raise unknown("term", term, dict.fromkeys([*fit.schema.terms, *meanings]))
-        wanted[columns] = True
-    return wanted

@@ -2,14 +2,15 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpsh.errors import InputError, listing, unknown
-from jaxpsh.inputs import Schema
+from jaxpsh.inputs import Schema, columns_using
 from jaxpsh.inputs.formulas import needed_columns, width
+from jaxpsh.inputs.incomplete import encoding_of
 from jaxpsh.inputs.tables import Label, as_label, text
 from jaxpsh.results.record import FitRecord
 
@@ -61,11 +62,6 @@ class Block(NamedTuple):
     def levels(self) -> Iterator[tuple[Label | None, ...]]:
         """For each column in turn, the level of each part."""
         return itertools.product(*(part.levels for part in self.parts))
-
-
-def encoding_of(schema: Schema) -> Mapping[str, Any]:
-    """The schema's encoding. An array's columns are each a numeric variable."""
-    return schema.encoding or {"blocks": list(schema.names), "levels": {}, "durations": []}
 
 
 def design_blocks(schema: Schema) -> list[Block]:
@@ -171,3 +167,18 @@ def find_variable(fit: FitRecord, blocks: list[Block], name: object) -> Variable
     if not levels and extent and extent[0] == extent[1] < extent[2]:
         levels = [as_label(extent[0]), as_label(extent[2])]
     return Variable(name, list(levels), extent, is_linear)
+
+
+def coefficients_named(fit: FitRecord, terms: str | Iterable[str]) -> np.ndarray:
+    """Which coefficients the names stand for. A group named after a column is meant whole."""
+    groups = [fit.recipe.group_names[group] for group in fit.recipe.groups]
+    meanings: dict[str, list[int]] = {}
+    for labels in (fit.names, groups, fit.schema.terms):
+        for j, label in enumerate(labels):
+            meanings.setdefault(label, []).append(j)
+    wanted = np.zeros(len(fit.names), bool)
+    for term in [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else terms:
+        if not (columns := meanings.get(term) or columns_using(fit.schema, term)):
+            raise unknown("term", term, dict.fromkeys([*fit.schema.terms, *meanings]))
+        wanted[columns] = True
+    return wanted

@@ -1,7 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jaxpsh
 from jaxpsh import InputError, inputs
 
 
@@ -55,7 +57,6 @@ def test_an_offset_is_never_guessed_or_ignored(data, read):
         ("age + {offset(cmv) + log(age)}", "term of its own"),
         ("age + offset(disease)", "is a factor"),
         ("age + offset(log(days))", "time column"),
-        ("offset(cmv)", "no covariates"),
     ],
 )
 def test_misplaced_offsets(data, read, formula, message):
@@ -67,3 +68,20 @@ def test_a_subtracted_offset_is_not_dropped(data, read):
     with pytest.raises(InputError, match=r"write \+ offset\(-x\)"):
         read(data, "age - offset(fab)")
     assert_array_equal(read(data, "age + offset(-fab)").offset, -data.fab)
+
+
+@pytest.mark.parametrize("model", ["pooled", "stratified", "frailty"])
+def test_an_offset_alone_gives_the_baseline_of_a_known_predictor(model, tmp_path):
+    sample = jaxpsh.simulate.three_centers(200)
+    data = pd.DataFrame(sample.X[:, :2], columns=["a", "b"])
+    data = data.assign(time=sample.time, status=sample.status, site=sample.center)
+    whole = jaxpsh.fit(data, "time", "status", "site", model=model, penalty=None)
+    known = data.drop(columns=["a", "b"]).assign(eta=whole.linear_predictor(data))
+    jaxpsh.fit(known, "time", "status", "site", model=model, offset="eta").save(tmp_path / "fit")
+    alone = jaxpsh.load(tmp_path / "fit")
+    assert alone.names == ()
+    # The frailty variance is adjusted for the coefficients, so it is not quite the same.
+    close = pytest.approx(whole.predict_cif(data, 1), abs=0.01 if model == "frailty" else 1e-9)
+    assert alone.predict_cif(known, 1) == close
+    estimate, lower, upper = alone.with_intervals(known).predict_interval(known[-3:], 1)
+    assert np.all((lower < estimate) & (estimate < upper))

@@ -23,7 +23,7 @@ def pytest_configure(config):
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
     # Unoptimized kernels give the same answers and compile sooner. Subprocesses keep the defaults.
     xla_options._QUICK_TO_COMPILE["xla_backend_optimization_level"] = 0
-    xla_options._QUICK_TO_COMPILE["xla_cpu_parallel_codegen_split_count"] = 1  # each core is in use
+    xla_options._IN_LOOPS["xla_cpu_parallel_codegen_split_count"] = 1  # each core is in use
     gc.set_threshold(100_000)  # tracing makes millions of objects
     jax.config.update("jax_disable_most_optimizations", True)
     os.environ["MPLBACKEND"] = "Agg"

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxpsh.core.arrays import Tree, dot
 from jaxpsh.core.fast import gram
 from jaxpsh.core.fast.blocks import written_out
-from jaxpsh.core.likelihood import likelihoods
+from jaxpsh.core.likelihood import likelihood, likelihoods
 from jaxpsh.core.risk_set import RiskSets
 
 
@@ -22,11 +22,7 @@ def residuals(eta: Array, sets: RiskSets) -> tuple[Array, Array]:
 
 def information(coef: Array, X: Array, offset: Array, sets: RiskSets) -> Array:
     """(d, d) minus the Hessian of l. X is (d, n), which makes its products faster."""
-
-    def log_likelihood(coef: Array) -> Array:
-        return likelihoods((dot(coef, X) + offset)[:, None], sets)[0]
-
-    return -jax.hessian(log_likelihood)(coef)
+    return -jax.hessian(lambda coef: likelihood(dot(coef, X) + offset, sets))(coef)
 
 
 class Objective(Protocol):

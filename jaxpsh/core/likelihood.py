@@ -37,7 +37,7 @@ def partial_likelihood(eta: ArrayLike, sets: RiskSets) -> Array:
     """
     eta = row_values(eta, sets)
     check_shape(eta, None)
-    return likelihoods(eta[:, None], in_dtype(sets, eta.dtype))[0]
+    return likelihood(eta, in_dtype(sets, eta.dtype))
 
 
 @entry_point
@@ -48,6 +48,11 @@ def log_likelihood(beta: ArrayLike, X: ArrayLike, sets: RiskSets) -> Array:
     check_shape(X, None, len(beta))
     dtype = working_dtype(X, beta)
     return partial_likelihood(dot(X.astype(dtype), beta.astype(dtype)), sets)
+
+
+def likelihood(eta: Array, sets: RiskSets) -> Array:
+    """`partial_likelihood` for arguments that need no checks."""
+    return likelihoods(eta[:, None], sets)[0]
 
 
 def likelihoods(eta: Array, sets: RiskSets) -> Array:

@@ -18,7 +18,7 @@ from jax import Array
 from jaxpsh.core.arrays import dot
 from jaxpsh.core.design import Design
 from jaxpsh.core.fast.blocks import gram, map_columns
-from jaxpsh.core.likelihood import partial_likelihood
+from jaxpsh.core.likelihood import likelihood
 from jaxpsh.core.risk_set import Layout, RiskSets, weigh
 
 
@@ -75,7 +75,7 @@ def score_influence(eta: Array, layout: Layout, weight: Array, emphasis: Any = N
 
     def residuals(sets: RiskSets) -> Array:
         sets = sets if emphasis is None else sets.emphasize(emphasis)
-        return jax.grad(partial_likelihood)(eta, sets)
+        return jax.grad(likelihood)(eta, sets)
 
     return Influence(residuals, layout, weight)
 

@@ -98,12 +98,7 @@ class Problem:
     @property
     def suits_threads(self) -> bool:
         """Whether several fits of this size may run side by side."""
-        return suit_threads(self.plan.options, self.shape.rows * self.width, 2**23)
-
-    @property
-    def suits_overlap(self) -> bool:
-        """Whether two parts of this fit may, which needs no second copy of X."""
-        return suit_threads(self.plan.options, self.shape.rows * self.width, 2**25)
+        return suit_threads(self.plan.options, self.shape.rows * self.width)
 
     @property
     def event_bins(self) -> slice:

@@ -94,9 +94,9 @@ class DenseSolver(Solver):
         for first in range(0, len(lambdas), _GRID):
             grid = lambdas[first : first + _GRID]
             penalty = self.penalty._replace(lam=np.resize(grid, _GRID).astype(self.dtype))
-            if self.information is None:
-                self.information = self._information(self.start.coef)
             state = paths.begin(np, self.start, self.information, room, len(grid))
+            if self.information is None:
+                state = self._first_information(penalty, state, limits)
             solved, end = 0, len(grid)
             while solved < end:
                 state, shrinkage = self._call(penalty, state, limits)
@@ -106,6 +106,13 @@ class DenseSolver(Solver):
                     yield self._finished(grid, state, shrinkage, rows)
             if end < len(grid):
                 return
+
+    def _first_information(self, penalty: GroupPenalty, state: PathState, limits: Any) -> PathState:
+        """The solver is compiled first, since another thread may be compiling the information."""
+        square = np.empty((len(self.start.coef),) * 2, self.dtype)
+        blank = state._replace(information=square)
+        self.program.compile(self.objective, penalty, blank, self.control, *limits)
+        return state._replace(information=self._information(self.start.coef))
 
     def _call(self, penalty: GroupPenalty, state: PathState, limits: Any) -> tuple[PathState, Any]:
         """One pass through the loop of `paths.follow`. The state stays on the device."""

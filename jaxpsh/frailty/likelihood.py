@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxpsh.core.arrays import choose, dot, ratio
 from jaxpsh.core.fast.blocks import written_out
-from jaxpsh.core.likelihood import partial_likelihood
+from jaxpsh.core.likelihood import likelihood
 from jaxpsh.core.risk_set import RiskSets
 from jaxpsh.core.timeline import segment_sum
 from jaxpsh.frailty.means import projected_means, risk_set_means
@@ -105,7 +105,7 @@ class Profiled(NamedTuple):
             old, length, count = state
             center_score = old.center_score + length * old.step
             eta = self.predictor(fixed, center_score)
-            value, residual = jax.value_and_grad(partial_likelihood)(eta, self.sets)
+            value, residual = jax.value_and_grad(likelihood)(eta, self.sets)
             value, gap = (
                 value - theta * dot(center_score, center_score) / 2,
                 self.by_center(residual) - center_score,
@@ -165,7 +165,7 @@ def expand(model: Profiled, coef: Array, selected: Array, basis: Array | None) -
     )  # at θ = 0, h does not depend on a, and this step finds it
 
     def parts(eta: Array) -> tuple[Array, Array]:
-        expected = sets.event - jax.grad(partial_likelihood)(eta, sets)
+        expected = sets.event - jax.grad(likelihood)(eta, sets)
         if basis is None:
             return expected, risk_set_means(eta, sets, X, center, K)
         return expected, projected_means(eta, sets, X, center, K, basis)

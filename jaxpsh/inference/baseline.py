@@ -145,7 +145,8 @@ def _by_period(problem: Problem, last: float) -> tuple[RiskSets, np.ndarray, np.
     member[cohort.center] = np.arange(n)
     copied = np.r_[late, member[member >= 0]]
     marks = np.r_[
-        [] if cohort.entry is None else cohort.entry[late], np.full(np.sum(member >= 0), last)
+        [] if cohort.entry is None else cohort.entry[late],
+        np.full(np.count_nonzero(member >= 0), last),
     ]
 
     longer = replace(cohort, X=np.zeros((n, 0)), inner=None).take(np.r_[np.arange(n), copied])

@@ -17,7 +17,6 @@ from jaxpsh.inputs.incomplete import encoding_of
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, Path, Recipe
 from jaxpsh.results.record import FitRecord
-from jaxpsh.runtime.threads import meanwhile
 from jaxpsh.selection import Selection
 
 MOST_COLUMNS = 500  # beyond this, the unselected are worth neither the passes nor room in a file
@@ -66,15 +65,9 @@ def make_record(
 ) -> FitRecord:
     """The record of a point. One that is `only_to_predict` has no variance, ranges or checksums."""
     problem, plan, scaling = point.problem, point.problem.plan, point.problem.scaling
-
-    def of_columns() -> tuple[dict[str, list[float]] | None, np.ndarray | None]:
-        if only_to_predict:
-            return None, None
-        return variable_ranges(problem.cohort, point.selected), checksums(problem)
-
-    summaries = meanwhile(of_columns, problem.suits_overlap and not problem.sparse)
-    inference = infer(point, not only_to_predict)
-    ranges, sums = summaries()
+    inference, ranges, sums = infer(point, not only_to_predict), None, None
+    if not only_to_predict:
+        ranges, sums = variable_ranges(problem.cohort, point.selected), checksums(problem)
     totals = round(problem.rows), problem.centers, round(problem.events)
     forced = plan.penalty_weights == 0
     return FitRecord(

@@ -1,4 +1,4 @@
-"""Run independent fits, or parts of one, side by side. Running sums keep only one core busy."""
+"""Run independent fits side by side. Running sums keep only one core busy."""
 
 import os
 import threading
@@ -20,10 +20,10 @@ _MOST_THREADS = 4
 _own = threading.local()
 
 
-def suit_threads(options: Options, elements: int, most: int) -> bool:
-    """Whether an X this large gains from them, and has at most the elements that memory allows."""
+def suit_threads(options: Options, elements: int) -> bool:
+    """Whether an X this large gains from them, and is small enough for a copy in each."""
     placed = options.devices is not None or setting("jax_default_device") is not None
-    return not (placed or options.distributed) and on_cpu(None) and 2**18 <= elements <= most
+    return not (placed or options.distributed) and on_cpu(None) and 2**18 <= elements <= 2**23
 
 
 def stop_if_abandoned() -> None:
@@ -60,14 +60,6 @@ def each(
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
     return results
-
-
-def meanwhile(work: Callable[[], Result], together: bool) -> Callable[[], Result]:
-    """Start short `work` that gives no warning, and return what waits for its result.
-
-    Unless it may run `together` with the caller, it is done when it is waited for.
-    """
-    return start(work) if together and _threads() > 1 else work
 
 
 def start(work: Callable[[], Result]) -> Callable[[], Result]:

@@ -109,7 +109,7 @@ def _of_center(judge: Judge, forecast: Forecast) -> Scores:
             values[t, m] = se[t, m] = np.nan
             reason = f"Too few events{by}: it has {count}, and {LEAST_EVENTS} are needed."
             reasons.append((measure, f"{reason} Merge small centers."))
-        elif not 1e-8 < to_scale(float(value), se[t, m], _SCALES[measure])[1] < np.inf:
+        elif not 1e-8 < to_scale(float(value), float(se[t, m]), _SCALES[measure])[1] < np.inf:
             se[t, m] = np.nan
             reason = f"Its {measure}{by} is {value:.3g}, with {count} events, and has no interval."
             reasons.append((measure, reason))

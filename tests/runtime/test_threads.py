@@ -9,6 +9,7 @@ import pytest
 
 import jaxpsh
 from jaxpsh import errors
+from jaxpsh.batch import FitBatch
 from jaxpsh.estimation.problem import Problem
 from jaxpsh.runtime import threads
 from tests.judge import fit
@@ -61,24 +62,30 @@ def test_folds_and_splits_get_the_answers_of_one_thread(monkeypatch):
 
     expected = answers()
     monkeypatch.setattr(Problem, "suits_threads", True)
-    monkeypatch.setattr(Problem, "suits_overlap", True)
+    used, follow = set(), FitBatch.follow_path
+
+    def spy(*arguments, **keywords):
+        used.add(threading.current_thread())
+        return follow(*arguments, **keywords)
+
+    monkeypatch.setattr(FitBatch, "follow_path", spy)
     np.testing.assert_array_equal(answers(), expected)
+    assert len(used - {threading.current_thread()}) >= 4  # two for the folds, two for the splits
 
 
-@pytest.mark.parametrize("together", [False, True])
-def test_work_meanwhile_has_double_precision_and_hands_on_its_error(together):
+def test_a_compilations_thread_has_double_precision_and_hands_on_its_error():
     def work():
         return threading.current_thread(), jax.numpy.zeros(1).dtype
 
     with jax.enable_x64(True):
-        thread, dtype = threads.meanwhile(work, together)()
-    assert (thread is not threading.current_thread()) == together
+        thread, dtype = threads.start(work)()
+    assert thread is not threading.current_thread()
     assert dtype == np.float64
-    result = threads.meanwhile(lambda: 1 / 0, together)
+    result = threads.start(lambda: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         result()
 
 
-def test_work_meanwhile_is_still_done_after_the_main_thread_ends(monkeypatch):
+def test_work_is_still_done_after_the_main_thread_ends(monkeypatch):
     monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
-    assert threads.meanwhile(threading.current_thread, True)() is threading.current_thread()
+    assert threads.start(threading.current_thread)() is threading.current_thread()

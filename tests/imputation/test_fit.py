@@ -65,7 +65,8 @@ def test_the_path_maximizes_the_mean_likelihood(model):
 def test_at_no_penalty_one_newton_step_nearly_gives_the_separate_fits(model):
     exact = jaxpsh.fit(Imputations(TABLES), *ROLES, model=model, penalty=None)
     stepped = jaxpsh.fit(Imputations(TABLES), *ROLES, model=model, lambdas=0.0)
-    assert stepped.coef == pytest.approx(exact.coef, abs=0.01)
+    # The mean likelihood's maximum is not the mean of the maxima, but is near it beside the error.
+    assert np.all(np.abs(stepped.coef - exact.coef) < exact.se / 4)
     assert stepped.se == pytest.approx(exact.se, rel=0.02)
 
 

@@ -22,6 +22,9 @@ def numbers(saved):
     found |= {name: getattr(fit.path, name) for name in ("lambdas", "criterion", "df")}
     if fit.model == "stratified" and not cause:
         found["upper"] = fit.predict_interval(rows, times).upper
+    if "imputations" in repr(fit):
+        found["fmi"] = fit.summary().fmi.to_numpy()
+        found["new center"] = np.array(fit.predict_interval(rows, times, new_center=True))
     if fit.model == "frailty":
         found["frailties"] = fit.frailties.to_numpy()
     found = {name: np.nan_to_num(values, nan=-1).tolist() for name, values in found.items()}
@@ -63,3 +66,10 @@ def test_effects_need_no_ranges_from_a_file_of_format_1(ax):
     assert fit.effect("fab", [0, 1]).hazard_ratio[1] == pytest.approx(np.exp(fit.coef[2]))
     names = [tick.get_text().strip() for tick in fit.plot_forest(ax).get_yticklabels()]
     assert names == ["disease", "ALL", "AML low", "AML high", "fab", "male", "donor_age"]
+
+
+def test_a_file_of_an_older_format_says_how_to_get_a_new_centers_baseline():
+    fit, data = jaxpsh.load(FOLDER / "1-stratified.jaxpsh"), jaxpsh.datasets.bone_marrow()
+    with pytest.raises(jaxpsh.InputError, match=r"fit = fit.at\(fit.lambda_, data\)"):
+        fit.predict_cif(data[:1], 365, new_center=True)
+    assert 0 < fit.at(fit.lambda_, data).predict_cif(data[:1], 365, new_center=True) < 1

@@ -66,7 +66,7 @@ def test_words_that_are_no_event(word):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("word", ["death, unknown", "Died or lost", "GraftLost", "alive, relapsed"])
 def test_an_event_among_such_words_is_an_event(word):
-    codes(["a", "b", word], cause="a", censored="b")
+    assert_array_equal(codes(["a", "b", word], cause="a", censored="b"), [1, 0, 2])
 
 
 def test_words_with_a_qualifier_are_still_no_event():

@@ -19,7 +19,7 @@ take = program(Design.take)
 residuals = program(design.residuals, hot=True)
 
 
-@partial(program, hot=True, large=2**22)
+@partial(program, hot=True)
 def advance(
     objective: Objective, penalty: GroupPenalty, state: paths.PathState, *limits: Any
 ) -> tuple[paths.PathState, Array]:

@@ -17,7 +17,7 @@ from jaxpsh.runtime.compiling import Program, program
 from jaxpsh.runtime.padding import SMALL_TABLE, pad
 from jaxpsh.runtime.processes import gather
 
-_score_covariance = program(core.score_covariance, hot=True, large=2**22, small=SMALL_TABLE)
+_score_covariance = program(core.score_covariance, hot=True, small=SMALL_TABLE)
 _in_less_memory = program(core.score_covariance_in_less_memory, hot=True)
 
 # Elements of φ that may be held at once. A wide problem has just let go of its working set.

@@ -15,11 +15,13 @@ from jaxpsh.runtime import cache, xla_options
 from jaxpsh.runtime.settings import in_mesh, refuse_if_forked, setting, tracing_settings
 from jaxpsh.runtime.threads import start, stop_if_abandoned
 
+_LARGE = 2**18  # elements
+
 
 class Program:
     """`jax.jit` for what the host calls, with positional arguments. Ctrl-C interrupts the wait.
 
-    A `hot` program repays a slower compilation if its largest argument has `large` elements.
+    A `hot` program repays a slower compilation if its largest argument is large.
     One that a call runs only once or twice is left unoptimized up to `small` elements.
     """
 
@@ -29,11 +31,10 @@ class Program:
         *,
         static: tuple[str, ...] = (),
         hot: bool = False,
-        large: int = 2**18,
         small: int = 0,
     ) -> None:
         names = list(inspect.signature(function).parameters)
-        self.function, self.small, self.large = function, small, large if hot else math.inf
+        self.function, self.small, self.large = function, small, _LARGE if hot else math.inf
         self.static = tuple(sorted(names.index(name) for name in static))
         self._compiled: dict[Hashable, Callable[..., Any]] = {}
         self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)

@@ -151,6 +151,7 @@ SECTIONS = {
     "release": release.warm,
     "first": release.first_calls,
     "scripts": scripts.whole_scripts,
+    "start": scripts.start_up,
     "peers": against_peers,
     "many": many_fits.every_section,
     "variants": variants,
@@ -159,6 +160,7 @@ SECTIONS = {
     "memory": release.memory,
     "interrupt": scripts.interruptions,
     "loops": release.loops,
+    "bytes": release.transfers,
     "gpu": gpu,
     "selection": wide_selection,
 }

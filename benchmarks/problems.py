@@ -43,6 +43,11 @@ def wide(columns=2000):
     return _problem(data, 0.2, 0.02)
 
 
+def hundreds():
+    """As many columns as are solved without a working set."""
+    return wide(250)
+
+
 def million():
     return registry(1_000_000)
 

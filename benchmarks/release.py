@@ -15,6 +15,7 @@ from benchmarks.measure import seconds, table
 from benchmarks.worker import MANY, SHORT, VMAPPED, WARM
 
 RELEASE = "eec5bae"
+VERSIONS = "release", "present"
 ROOT = Path(__file__).parents[1]
 _BUDGET = 12  # seconds for a case, after which three turns are enough
 
@@ -104,7 +105,7 @@ def memory():
     def rows():
         for name in ("small", "registry", "million", "very_wide"):
             peaks = []
-            for version in ("release", "present"):
+            for version in VERSIONS:
                 with worker(version) as run:
                     peaks.append(run("LASSO", name)[1])
             sizes = [f"{size / 1e6:,.0f} MB" for size in peaks]
@@ -123,3 +124,13 @@ def loops():
     )
     header = ["Rows", "Round trips, 0.2.0", "Now", "Loop steps, 0.2.0", "Now"]
     table("A LASSO path on an accelerator", header, rows)
+
+
+def transfers():
+    def rows():
+        for name in ("registry", "hundreds"):
+            counts = (start(v, "off", "transfers", name).communicate()[0] for v in VERSIONS)
+            yield [name.title(), *np.transpose(list(map(json.loads, counts))).ravel()]
+
+    header = ["Problem", "Calls, 0.2.0", "Now", "kB sent, 0.2.0", "Now", "kB fetched, 0.2.0", "Now"]
+    table("Between the host and an accelerator, in the solver's calls", header, rows())

@@ -4,12 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import peers, worker
-from benchmarks.measure import once, seconds, table
+from benchmarks.measure import in_turn, once, seconds, table
 
 _PYTHON = """
 import jaxpsh, pandas
@@ -54,6 +55,25 @@ def whole_scripts():
     }
     rows = ([name, *_times(*case)] for name, case in cases.items())
     table("A whole script", ["Script", "Empty cache", "A later run", "R"], rows)
+
+
+_README = """
+import jaxpsh
+data = jaxpsh.datasets.bone_marrow()
+print(jaxpsh.fit(data, "days", "outcome", "hospital", cause="relapse", censored="censored"))
+"""
+
+
+def start_up(rounds=15):
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"env": os.environ | {"JAXPSH_CACHE": folder}, "capture_output": True}
+        runs = [
+            partial(subprocess.run, [sys.executable, "-c", script], check=True, **settings)
+            for script in ("import jax, pandas", _README)
+        ]
+        imports, example = in_turn(runs, rounds)
+    row = map(seconds, [imports, example, example - imports])
+    table("The README's example, with a used cache", ["The imports", "It", "More"], [list(row)])
 
 
 _INTERRUPTED = """

@@ -69,11 +69,11 @@ def resolve(solver: str, strategy: str, work: Workload) -> tuple[str, int]:
     cells, columns, dtype, lambdas, convex, on_cpu = work
     if solver == "auto":
         solver = "cg" if on_cpu and columns > _NARROW else "lqa"
-    # Lanes share a pass over the rows, and a small table's costs less than their bookkeeping.
+    # Under a concave penalty most lanes would be waiting, and a CPU pays for each. On a small table
+    # even a second costs more than the passes over the rows that it saves.
     small = on_cpu and cells <= _SMALL_CELLS and columns <= _SMALL_COLUMNS
-    if strategy == "sequential" or (strategy == "auto" and small):
+    if strategy == "sequential" or (strategy == "auto" and small and not convex):
         return solver, 1
-    # Under a concave penalty most lanes would be waiting, and a CPU pays for each.
     most = (CPU_BATCH if convex else 2) if on_cpu else _ACCELERATOR_LANES
     # A lane's temporaries, counted a little above XLA's own analysis of them.
     lane = np.dtype(dtype).itemsize * (16 * cells + 4 * columns**2 * (solver != "cg"))

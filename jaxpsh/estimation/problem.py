@@ -101,6 +101,11 @@ class Problem:
         return suit_threads(self.plan.options, self.shape.rows * self.width)
 
     @property
+    def suits_overlap(self) -> bool:
+        """Whether parts of this fit may. Those of a wide one share the columns that they take."""
+        return self.suits_threads and not self.wide
+
+    @property
     def event_bins(self) -> slice:
         """The bins that hold an event time, after the void one and before the padding."""
         return slice(1, 1 + len(self.event_rows))

@@ -69,7 +69,9 @@ class DenseSolver(Solver):
         solver: str = "lqa" if options.solver == "auto" and not penalized else options.solver
         # A given grid may be as short as one λ, and a lane for each would compile another program.
         lambdas = _GRID if penalized and problem.plan.lambdas.size > 2 else 1
-        work = Workload(cells, d, self.dtype, lambdas, bool(penalty.penalty.convex), on_cpu)
+        # One program serves every penalty on a small table, which saves more than lanes would.
+        convex = bool(penalty.penalty.convex) and not (problem.small and options.strategy == "auto")
+        work = Workload(cells, d, self.dtype, lambdas, convex, on_cpu)
         solver, lanes = paths.resolve(solver, options.strategy, work)
         limits = (
             self.dtype.type(tolerance(options)),

@@ -1,7 +1,7 @@
 """The covariance of the coefficients at one λ, of the kind that `variance=` names."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxpsh.inference.units import PatientLeverage, by_unit, leverage, padded_un
 from jaxpsh.runtime.compiling import Program, program
 from jaxpsh.runtime.padding import SMALL_TABLE, pad
 from jaxpsh.runtime.processes import gather
+from jaxpsh.runtime.threads import meanwhile
 
 _score_covariance = program(core.score_covariance, hot=True, small=SMALL_TABLE)
 _in_less_memory = program(core.score_covariance_in_less_memory, hot=True)
@@ -66,8 +67,9 @@ def step_covariance(sets: FittedRiskSets, columns: np.ndarray) -> CovarianceOf:
 
 def sandwich(point: Estimate) -> Covariance:
     """(I + nA)⁻¹ M (I + nA)⁻¹."""
-    inverse, collinear = bread(point)
+    outside = meanwhile(partial(bread, point), point.problem.suits_overlap)
     meat = score_covariance(point.problem, point.coef, point.columns)
+    inverse, collinear = outside()
     return Covariance(inverse @ meat @ inverse, collinear)
 
 

@@ -17,6 +17,7 @@ from jaxpsh.inputs.incomplete import encoding_of
 from jaxpsh.models import MODELS
 from jaxpsh.records import Baseline, Path, Recipe
 from jaxpsh.results.record import FitRecord
+from jaxpsh.runtime.threads import meanwhile
 from jaxpsh.selection import Selection
 
 MOST_COLUMNS = 500  # beyond this, the unselected are worth neither the passes nor room in a file
@@ -39,9 +40,18 @@ def infer(point: Estimate, with_variance: bool = True) -> Inference:
     """Find the variance and the baseline, and warn of the estimates that are in doubt."""
     problem, names = point.problem, point.problem.plan.names
     wanted = with_variance and len(point.columns)
-    covariance = variance.covariance(point) if wanted else None
-    uncertainty = variance.on_user_scale(point, covariance)
-    few = with_few_events(problem, point.selected)
+
+    def all_else() -> tuple[Baseline | None, Baseline | None, dict[int, int]]:
+        pooled = pooled_breslow(problem, point.coef) if with_variance else None
+        return (
+            breslow(point.conditional, point.coef),
+            pooled,
+            with_few_events(problem, point.selected),
+        )
+
+    rest = meanwhile(all_else, problem.suits_overlap)
+    uncertainty = variance.on_user_scale(point, variance.covariance(point) if wanted else None)
+    baseline, pooled_baseline, few = rest()
     # A few events only make a standard error doubtful, so there must be one.
     lacking = {*uncertainty.collinear, *uncertainty.in_few_centers} if with_variance else few
     few = {j: count for j, count in few.items() if count == 0 or j not in lacking}
@@ -52,8 +62,8 @@ def infer(point: Estimate, with_variance: bool = True) -> Inference:
     notices.about_understated(problem, low)
     return Inference(
         covariance=uncertainty.covariance,
-        baseline=breslow(point.conditional, point.coef),
-        pooled_baseline=pooled_breslow(problem, point.coef) if with_variance else None,
+        baseline=baseline,
+        pooled_baseline=pooled_baseline,
         infinite=tuple(names[j] for j in sorted(uncertainty.infinite)),
         few_events=tuple(names[j] for j in few if j not in uncertainty.infinite) or None,
         understated=tuple(names[j] for j in low) or None,
@@ -65,9 +75,14 @@ def make_record(
 ) -> FitRecord:
     """The record of a point. One that is `only_to_predict` has no variance, ranges or checksums."""
     problem, plan, scaling = point.problem, point.problem.plan, point.problem.scaling
-    inference, ranges, sums = infer(point, not only_to_predict), None, None
-    if not only_to_predict:
-        ranges, sums = variable_ranges(problem.cohort, point.selected), checksums(problem)
+
+    def of_columns() -> tuple[dict[str, list[float]] | None, np.ndarray | None]:
+        if only_to_predict:
+            return None, None
+        return variable_ranges(problem.cohort, point.selected), checksums(problem)
+
+    summaries = meanwhile(of_columns, problem.suits_overlap)
+    inference, (ranges, sums) = infer(point, not only_to_predict), summaries()
     totals = round(problem.rows), problem.centers, round(problem.events)
     forced = plan.penalty_weights == 0
     return FitRecord(

@@ -1,4 +1,4 @@
-"""Run independent fits side by side. Running sums keep only one core busy."""
+"""Run independent fits, or parts of one, side by side. Running sums keep only one core busy."""
 
 import os
 import threading
@@ -60,6 +60,14 @@ def each(
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
     return results
+
+
+def meanwhile(work: Callable[[], Result], together: bool) -> Callable[[], Result]:
+    """Start short `work` that gives no warning, and return what waits for its result.
+
+    Unless it may run `together` with the caller, it is done when it is waited for.
+    """
+    return start(own_settings()(work)) if together and _threads() > 1 else work
 
 
 def start(work: Callable[[], Result]) -> Callable[[], Result]:

@@ -61,7 +61,7 @@ def test_folds_and_splits_get_the_answers_of_one_thread(monkeypatch):
         return np.r_[fit(data, criterion=jaxpsh.CV(3)).path.criterion, splits.coef.ravel()]
 
     expected = answers()
-    monkeypatch.setattr(Problem, "suits_threads", True)
+    monkeypatch.setattr(Problem, "suits_threads", True)  # and with it the parts of one fit
     used, follow = set(), FitBatch.follow_path
 
     def spy(*arguments, **keywords):

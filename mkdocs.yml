@@ -9,11 +9,12 @@ watch: [jaxpsh]
 nav:
   - Home: index.md
   - Start:
-      - A first analysis: tutorial.md
+      - A whole study: tutorial.md
       - Research with JAX: research.md
       - Coming from R or Stata: migrating.md
   - Guides:
       - Preparing data: data.md
+      - Missing values: missing.md
       - Observed incidence: incidence.md
       - Choosing a model: models.md
       - Using a fit: results.md
@@ -21,6 +22,7 @@ nav:
       - Which interval to report: intervals.md
       - Diagnostics: diagnostics.md
       - Judging predictions: validation.md
+      - A new hospital: new-center.md
       - Centers and treatments: comparisons.md
       - Cause-specific hazards: causes.md
       - Frailty: frailty.md

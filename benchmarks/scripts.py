@@ -66,7 +66,9 @@ print(jaxpsh.fit(data, "days", "outcome", "hospital", cause="relapse", censored=
 
 def start_up(rounds=15):
     with tempfile.TemporaryDirectory() as folder:
-        settings = {"env": os.environ | {"JAXPSH_CACHE": folder}, "capture_output": True}
+        # An installed package has its bytecode.
+        environment = os.environ | {"JAXPSH_CACHE": folder, "PYTHONDONTWRITEBYTECODE": ""}
+        settings = {"env": environment, "capture_output": True}
         runs = [
             partial(subprocess.run, [sys.executable, "-c", script], check=True, **settings)
             for script in ("import jax, pandas", _README)

@@ -204,12 +204,13 @@ class TrainingData:
     ) -> None:
         self.X, self.roles, self.given = X, (time, status, center), given
         self.drawn_for: Schema | None = None
+        self.digest: str | None = None
         if asks_to_impute(given) and not isinstance(X, Imputations):
             incomplete, plan = read_incomplete(X, *self.roles, given)
             if incomplete.variables:
                 imputed.check_plan(plan)
             self.X = draw_tables(incomplete, replace(plan, hazard=hazard), TABLES, seed=0)
-            self.drawn_for = incomplete.cohort.schema
+            self.drawn_for, self.digest = incomplete.cohort.schema, incomplete.digest
 
     def read(self, given: FitArguments) -> tuple[Cohort, Plan]:
         """The rows under these arguments. Of imputations, those of one table stand for all."""
@@ -223,7 +224,7 @@ class TrainingData:
         if not isinstance(tables := self.X, Imputations):
             return fit_cohort(cohort, plan)
         m, filled = len(tables), tables.filled_among(cohort.schema)
-        pooling = Pooling(m, (), tuple(filled.items()), self.drawn_for)
+        pooling = Pooling(m, (), tuple(filled.items()), self.drawn_for, self.digest)
         if not filled:
             return replace(fit_cohort(cohort, plan), pooling=pooling)
         if tables.origin is not None:

@@ -17,6 +17,7 @@ from examples import bone_marrow
 MODULES = ["core", "datasets", "metrics", "penalties", "simulate", "sklearn", "tuning"]
 
 
+@pytest.mark.filterwarnings("ignore:3 of 6 centers have no")  # which the tutorial explains
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     results = run(page)

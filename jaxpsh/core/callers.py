@@ -70,6 +70,4 @@ def as_ranks(time: Any, entry: Any) -> tuple[Any, Any]:
     ):
         values = np.unique(np.concatenate([[0], *map(np.ravel, parts)]))
         parts = [values.searchsorted(x) - values.searchsorted(0) for x in parts]
-    if entry is None:
-        return jnp.asarray(parts[0]), None
-    return as_times(parts[0]), as_times(parts[1])
+    return parts[0], None if entry is None else parts[1]

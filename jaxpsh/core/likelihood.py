@@ -1,8 +1,9 @@
 """The Fine-Gray log partial likelihood, in O(n).
 
-    l = Σ over events i of w_i [η_i − log Σ_j w_j R_j(X_i) exp(η_j)]
+    l = Σ over events i of w_i [η_i − log Σ_j w_j R_j(t_i) exp(η_j)]
 
-R_j(t) is 1 while row j is followed, G(t−) / G(X_j−) after a competing event, and otherwise 0.
+Row j has the case weight w_j, and is followed to t_j. G(t) is the chance of being uncensored at t.
+R_j(t) is 1 while the row is followed, G(t−) / G(t_j−) after a competing event, and otherwise 0.
 Ties are Breslow's. Every derivative in the library comes from autodiff of `risk_set_sums`.
 
 It takes L predictors at once, on a last axis. A segment sum then moves whole rows, and each step

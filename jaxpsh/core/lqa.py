@@ -20,7 +20,10 @@ from jaxpsh.core.quadratic import Information, Subproblem
 
 
 class System(NamedTuple):
-    """I + A on the `active` columns, less r_g r_gᵀ for each group's part of the (d,) `radial`."""
+    """I + A on the `active` columns, less r_g r_gᵀ for each group's part of the (d,) `radial`.
+
+    Here I and U are already divided by n.
+    """
 
     information: Information
     diagonal: Array

@@ -76,7 +76,7 @@ def resolve(solver: str, strategy: str, work: Workload) -> tuple[str, int]:
         return solver, 1
     most = (CPU_BATCH if convex else 2) if on_cpu else _ACCELERATOR_LANES
     # A lane's temporaries, counted a little above XLA's own analysis of them.
-    lane = np.dtype(dtype).itemsize * (16 * cells + 4 * columns**2 * (solver != "cg"))
+    lane = np.dtype(dtype).itemsize * (17 * cells + 6 * columns**2 * (solver != "cg"))
     room = _CPU_BYTES if on_cpu else _ACCELERATOR_BYTES
     return solver, max(1, min(most, room // lane, lambdas))
 

@@ -47,16 +47,19 @@ class Layout(NamedTuple):
 
 
 class RiskSets(NamedTuple):
-    """What `risk_sets` returns: a pytree to pass on. Its fields are not part of the interface."""
+    """What `risk_sets` returns: a pytree to pass on. Its fields are not part of the interface.
+
+    A bin is one event time in one stratum. There are T bins, and m curves G of censoring.
+    """
 
     events: Timeline
     weight: Array  # (n,)
     event: Array  # (n,) the weight of a row that had the event of interest
-    deaths: Array  # (T,) the sum of `event` in each bin
+    deaths: Array  # (T,) the sum of `event` in each bin: the d(t) of a life table
     anchor: Array  # (n,) the last bin at which a row counts
     competing_rows: Array | None  # c rows that include every competing event, if not all n
     arrival: Array  # (c,) a row's following bin; or bin × m + curve, if it follows one curve
-    carried: Array  # (c, 1 or m) what a competing row counts for, at its following bin
+    carried: Array  # (c, 1 or m) a competing row's G(t−) / G(t_j−), at the next event time t
     decay: Array  # (T, m) each curve's value at a bin over that at the bin before
     is_last: Array | None  # (n,) whether a row is its patient's last, if some are not
     time: Array | None = None  # (n,) for `cumulative_incidence`, if these sets give one
@@ -160,7 +163,10 @@ def lay_out_patients(
 
 def _rank(xp: Any, by_center: bool, time: Any, center: Any, entry: Any) -> tuple[Any, Any]:
     stratum = center if by_center else xp.zeros(len(time), np.uint8)
-    entry = None if entry is None else xp.where(entry > 0, entry, -np.inf)
+    if entry is not None:  # An entry of 0 comes before every time. Whole numbers stay exact.
+        entry = entry.astype(xp.result_type(entry.dtype, np.int8))
+        first = np.iinfo(entry.dtype).min if entry.dtype.kind == "i" else -np.inf
+        entry = xp.where(entry > 0, entry, first)
     return rank_times(xp, stratum, time, entry), stratum
 
 

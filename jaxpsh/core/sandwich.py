@@ -5,6 +5,8 @@ since G is estimated from the same rows. A statistic's variance is the sum of th
 of the independent units. For the score, whose influence is φ, that sum is the M of the sandwich
 
     cov(b) = (I + nA)⁻¹ M (I + nA)⁻¹,    M = Σ φφᵀ.
+
+I is the information and n the number of patients. A = diag(p′(‖b_g‖) / ‖b_g‖), for the penalty p.
 """
 
 from collections.abc import Callable

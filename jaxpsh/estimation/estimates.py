@@ -99,4 +99,5 @@ def in_model(problem: Problem, coef: np.ndarray, shrinkage: np.ndarray) -> np.nd
 
 
 def unshrunk(problem: Problem, shrinkage: np.ndarray) -> np.ndarray:
+    """Where the penalty is flat. The 1e6 undoes the 1e-6 that `lqa_diagonal` adds to a size."""
     return shrinkage <= problem.rows * NEGLIGIBLE * 1e6

@@ -31,7 +31,7 @@ _STACKED = {"pooled": "stratified", "marginal": "stratified"}
 
 
 class SharedSolution(NamedTuple):
-    """One λ of a path on the user's scale, which all the tables share: (d,) β and nA, and θ."""
+    """One λ of a path that all tables share: β, the standardized nA in β's order, and θ."""
 
     coef: np.ndarray
     shrinkage: np.ndarray

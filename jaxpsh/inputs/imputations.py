@@ -1,5 +1,7 @@
 """Several completed copies of one table, from `impute` or from any other tool."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 

@@ -5,6 +5,7 @@ copying rows within each column, which keeps its dtype, its range and its precis
 """
 
 import contextlib
+import hashlib
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -52,6 +53,13 @@ class Incomplete(NamedTuple):
     variables: tuple[DataColumn, ...]
     complete: tuple[DataColumn, ...]
 
+    @property
+    def digest(self) -> str:
+        """A hash of the outcomes and of the gaps, by which the same table is known again."""
+        gaps = [variable.missing for variable in self.variables]
+        parts = self.cohort.time.astype("<f8"), self.cohort.status == 0, *gaps
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
 
 def columns_in(data: Any) -> dict[str, Column]:
     """The columns that a model could use, by name. Others, such as dates, are passed over."""
@@ -75,7 +83,7 @@ def with_placeholders(X: Any, roles: Collection[Any]) -> Placeholders:
     The placeholders are spread evenly over the observed values, so a spline's knots lie where
     those values would put them.
     """
-    named = {text.canonical(str(name)) for role in roles for name in _names(role)}
+    named = {text.canonical(str(name)) for role in roles for name in names_in(role)}
     missing, sources = {}, {}
     for name, column in columns_in(X).items():
         absent = column.missing()
@@ -89,7 +97,8 @@ def with_placeholders(X: Any, roles: Collection[Any]) -> Placeholders:
     return Placeholders(X, copy_rows(X, sources), missing, sources)
 
 
-def _names(role: Any) -> Iterator[Any]:
+def names_in(role: Any) -> Iterator[Any]:
+    """The columns that an argument such as `center` names; none if it holds values."""
     if role is not None and is_scalar(role):
         yield role
     elif isinstance(role, list | tuple) and all(isinstance(name, str) for name in role):

@@ -82,8 +82,7 @@ def maximize(
         count, _, step, *_ = state
         return (count == 0) | ((count < _MOST_STEPS) & (jnp.abs(step).max() > _TOLERANCE))
 
-    start: tuple[Array, ...]
-    start = jnp.array(0), jnp.zeros(d), jnp.zeros(d), jnp.array(-jnp.inf, float), jnp.eye(d)
+    start: Any = jnp.array(0), jnp.zeros(d), jnp.zeros(d), jnp.array(-jnp.inf, float), jnp.eye(d)
     _, coef, step, _, information = jax.lax.while_loop(unfinished, attempt, start)
     found = (jnp.abs(step).max() <= _TOLERANCE) & (jnp.diag(information).min() > 1e-12 * events)
     return jnp.where(found, coef + step, jnp.nan), information

@@ -49,7 +49,7 @@ def assess(
         cif = predict_cif(X, [at.time], center, new_center=new_center, offset=offset)
         return assess_at(at, observed, cif, level, df)
 
-    return pool_assessments(on_any_tables(fits[0], rows, in_table))
+    return pool_assessments(on_any_tables(fits[0], rows, in_table, redraw=missing is None))
 
 
 def _read(

@@ -105,7 +105,7 @@ def table(fit: FitRecord, found: list[DebiasedTerms], level: float) -> pd.DataFr
     names, (method, shown, *_) = np.array(fit.recipe.group_names, object), found[0]
     p, singular = np.full(len(names), np.nan), []
     for k, (entries, _) in found[0].tests.items():
-        if all(k in each.tests for each in found):
+        if all(k in each.tests and np.array_equal(each.tests[k][0], entries) for each in found):
             coefs = [each.coef[entries] for each in found]
             chi2, p[k] = summaries.term_test(fit, coefs, [each.tests[k][1] for each in found])
             singular += [names[k]] * bool(np.isnan(chi2))

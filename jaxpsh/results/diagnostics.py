@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -132,8 +133,9 @@ def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
     import pandas as pd
 
     found = on_training_tables(fit, rows, _in_table)
-    cohort, times, entries, trends, _, _ = found[0]
-    residuals = np.mean([table.schoenfeld for table in found], axis=0)
+    # A rare column may be constant in some imputed tables, and is then shown for none.
+    cohort, times, entries = *found[0][:2], reduce(np.intersect1d, (t.entries for t in found))
+    residuals = np.mean([t.schoenfeld[:, np.isin(t.entries, entries)] for t in found], axis=0)
     moves = np.mean([table.moves for table in found], axis=0)
     moves[:, np.isnan(fit.se[fit.coef != 0])] = np.nan
 
@@ -146,8 +148,9 @@ def diagnose(fit: FitRecord, rows: Rows) -> Diagnostics:
     # Time effects' terms come last, and are not tested: they are what a failed test calls for.
     terms = fit.recipe.group_names[: fit.recipe.groups[: len(fit.schema.names)].max(initial=-1) + 1]
     every = np.array([[*t.trends.chi2[: len(terms)], t.trends.joint_chi2] for t in found])
-    df = np.array([*trends.df[: len(terms)], trends.joint_df])
-    chi2, p = rubin.d2(every, df)
+    sizes = np.array([[*t.trends.df[: len(terms)], t.trends.joint_df] for t in found])
+    df = sizes.max(axis=0)
+    chi2, p = rubin.d2(np.where(sizes == df, every, np.nan), df)
     if failed := [terms[k] for k in np.flatnonzero((np.isnan(chi2) & (df > 0))[:-1])]:
         warn(
             f"There is no test of proportional hazards for {listing(failed)}. A test needs two "

@@ -30,14 +30,15 @@ class Pooling(Record):
         tables: The fit in each, at the chosen λ. Empty if the tables do not differ in any column
             of the model, which makes the fit an ordinary one.
         imputed: (column, how many of its values were filled in), for the model's columns.
-        drawn_for: After missing="impute", the model that they were drawn for. The same rows then
-            give the same tables again.
+        drawn_for, digest: After missing="impute", the model that they were drawn for, and
+            `Incomplete.digest`. The same rows then give the same tables again.
     """
 
     m: int
     tables: tuple["FitRecord", ...] = ()
     imputed: tuple[tuple[str, int], ...] = ()
     drawn_for: Schema | None = None
+    digest: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -92,7 +92,7 @@ def rebuilt(fit: FitRecord, rows: Rows, method: str, row: int) -> Iterator[Estim
         raise _other_rows("their event times differ")
     left_out = {fit.names.index(name): COLLINEAR for name in fit.left_out}
     with own_settings():
-        problem = model.prepare(cohort, _plan(fit), left_out=left_out)
+        problem = model.prepare(cohort, plan_of(fit), left_out=left_out)
         if problem.scaling.left_out.keys() != left_out.keys():
             raise _other_rows("a column is now constant or collinear")
         # An unshrunk column is in the model even at exactly zero. A wide path is different: it
@@ -187,7 +187,7 @@ def read_new(fit: FitRecord, rows: Rows, by_center: bool, purpose: str) -> input
     return replace(cohort, schema=whole, X=widen(cohort.X, kept))
 
 
-def _plan(fit: FitRecord) -> Plan:
+def plan_of(fit: FitRecord) -> Plan:
     """The fit's plan less its penalty, for which the stored shrinkage stands in."""
     return replace(
         likelihood_plan(fit.model, fit.names, fit.time_effects, fit.hazard),

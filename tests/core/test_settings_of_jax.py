@@ -68,7 +68,9 @@ def test_single_precision_under_strict_promotion(expected):
     agree(found, expected[0], 2e-3)
 
 
-@pytest.mark.parametrize(("unit", "origin"), [(86_400_000_000, 0), (1, 10**12), (1e-3, 1e9)])
+@pytest.mark.parametrize(
+    ("unit", "origin"), [(86_400_000_000, 0), (1, 10**12), (1, 10**9), (1e-3, 2e9)]
+)
 def test_times_that_32_bits_cannot_hold(unit, origin):
     data = sample()
     time, eta = data.time.astype(int), data.X @ BETA
@@ -78,6 +80,9 @@ def test_times_that_32_bits_cannot_hold(unit, origin):
         entry = np.where(late > 0, origin + unit * late, 0)
         sets = core.risk_sets(origin + unit * time, data.status, entry=entry)
         assert core.partial_likelihood(eta, sets) == core.partial_likelihood(eta, plain)
+        if origin == 10**9:  # which JAX's own integers can hold
+            sets = jax.jit(core.risk_sets)(origin + time, data.status, entry=entry)
+            assert core.partial_likelihood(eta, sets) == core.partial_likelihood(eta, plain)
         if not origin:
             risks = core.cumulative_incidence(eta, sets, eta[:2], np.array([3, 9]) * unit)
             assert_allclose(risks, core.cumulative_incidence(eta, plain, eta[:2], [3, 9]))

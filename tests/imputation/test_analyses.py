@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpsh
-from jaxpsh import Imputations, InputError
+from jaxpsh import Imputations, InputError, fitting
 from jaxpsh.validation import training
 from tests.imputation.tables import DATA, FULL, ROLES, TABLES, M, rubin
 
@@ -187,3 +187,38 @@ def test_no_held_out_outcome_reaches_a_split(scheme, monkeypatch):
     assert np.array_equal(first.coef[0], second.coef[0])
     assert not np.array_equal(first.coef[1], second.coef[1])
     pd.testing.assert_frame_equal(*(r.predictions.query("split == 0") for r in (first, second)))
+
+
+def test_only_the_training_table_is_imputed_unasked(monkeypatch):
+    monkeypatch.setattr(fitting, "TABLES", M)
+    first, second = DATA[:240], DATA[240:]
+    fit = jaxpsh.fit(first, "time", "status", formula="z1 + z3", penalty=None, missing="impute")
+    assert fit.assess(first, horizon=TIME).patients == 240
+    assert fit.assess(first, horizon=TIME, missing="drop").patients == first.z1.count()
+    assert fit.profile_centers(first, center="center", horizon=TIME).table.rows.sum() == 240
+    with pytest.raises(InputError, match="Values are missing"):
+        fit.assess(second, horizon=TIME)
+
+
+def test_another_lambda_keeps_collinear_columns_that_a_penalty_holds():
+    tables = Imputations([table.assign(both=table.z1 + table.z3) for table in TABLES])
+    arguments = {"formula": "z1 + z3 + both", "penalty": "ridge"}
+    fit, expected = (jaxpsh.fit(tables, *ROLES, **arguments, lambdas=x) for x in ([0.5, 0.01], 0.5))
+    assert fit.at(0.5, tables).se == pytest.approx(expected.se, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxpsh.DataWarning")
+def test_tables_whose_columns_or_values_differ():
+    rare = [np.arange(len(FULL)) % 3 * (k > 0) for k in range(M)]
+    tables = Imputations([table.assign(rare=x) for table, x in zip(TABLES, rare, strict=True)])
+    fit = jaxpsh.fit(tables, *ROLES, formula="z1 + z3 + rare", lambdas=0.1)
+    assert fit.selected == ("z1", "z3")
+    assert fit.diagnose(tables).proportionality.p.isna().tolist() == [False, False, True]
+    assert fit.debias(tables).p.isna().tolist() == [False, False, True]
+    with pytest.raises(InputError, match="'rare' is not the same in all the tables"):
+        fit.profile_centers(tables, center="rare", horizon=TIME)
+    graded = Imputations([t.assign(grade=(t.z3 > 0) + k) for k, t in enumerate(TABLES)])
+    with pytest.raises(InputError, match="differ in their values of 'grade'"):
+        jaxpsh.fit(graded, *ROLES, formula="grade", penalty=None).adjusted_incidence(
+            graded, by="grade", times=TIME
+        )

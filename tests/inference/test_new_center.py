@@ -109,7 +109,8 @@ def test_the_spread_is_what_chance_does_not_explain():
     # Avoiding zero costs the variance one degree of freedom.
     huge = counts.log_ratio_spread(1e9 * np.exp(logs[None, :5]), np.full((1, 5), 1e9))
     assert_allclose(huge, logs[:5].var(ddof=2) + logs[:5].mean() ** 2, 1e-5)
-    assert counts.log_ratio_spread(np.full((1, 20), 5.0), np.full((1, 20), 5.0)) > 0.03
+    # With no spread at all, the mode of (v + 1/5)^(-19/2) v^(1/2) is 1/90.
+    assert_allclose(counts.log_ratio_spread(*np.full((2, 1, 20), 5.0)), 1 / 90, 1e-5)
     assert counts.log_ratio_spread(np.array([[3.0, 0]]), np.array([[3.0, 0]])) == 0
 
 

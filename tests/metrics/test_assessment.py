@@ -62,7 +62,13 @@ def test_the_published_validation():
     assert fixed.loc["oe", ["lower", "upper"]].tolist() == pytest.approx([0.67, 0.97], abs=0.005)
     assert fixed.lower["oe"] < table.lower["oe"] < table.upper["oe"] < fixed.upper["oe"]
     distances = table["estimate"][DISTANCES].tolist()
-    assert distances == pytest.approx([0.0274, 0.0305, 0.0346, 0.1167], abs=6e-5)
+    assert distances[:3] == pytest.approx([0.0274, 0.0305, 0.0346], abs=6e-5)
+    # Emax rests on the one highest risk. It is 0.1164 here, where other code gave 0.1167.
+    risk = fits.predict_cif(test, 5)[:, 0]
+    rows = test.assign(x=np.log(-np.log1p(-risk)))
+    smooth = jaxpsh.fit(rows, "time", "status", formula="ns(x, 6)", penalty=None)
+    assert distances[3] == pytest.approx(np.abs(smooth.predict_cif(rows, 5)[:, 0] - risk).max())
+    assert distances[3] == pytest.approx(0.1167, abs=5e-4)
     curve = metrics.decision_curve({"m": fits.predict_cif(test, [5])}, 5, test.time, test.status)
     assert curve.table.loc["m", 0.2].item() == pytest.approx(0.01375, abs=5e-6)
 

@@ -198,6 +198,7 @@ def reread(
         replace(schema, rows=n, dropped=dropped, missing=absent),
         finish(schema, covariates.take(rows), table),
         status=follow_up.status,
+        outcome=follow_up.labels.outcome,
         index=np.arange(n) if rows is None else rows,
         center=match_centers(schema, found["center"][0]) if "center" in found else None,
         inner=None if table is None else inner_values(schema.encoding, covariates, rows),

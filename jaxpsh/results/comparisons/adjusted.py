@@ -105,6 +105,8 @@ def adjusted_incidence(
         raise InputError("times is empty. Give at least one.")
     found = on_training_tables(fit, rows, lambda f, r: _in_table(f, r, by, times, values))
     (cohort, scenarios, _), codes = found[0], found[0][1].centers
+    if any(list(own.labels) != list(scenarios.labels) for _, own, _ in found):
+        raise InputError(f"The imputed tables differ in their values of {by!r}. Pass values=.")
     each, variances, covariances = map(np.array, zip(*(f[2] for f in found), strict=True))
     estimate, variance, share = rubin.pool(each, variances)
     means = Means(estimate, variance, covariances.mean(0) + rubin.between_pairs(each, each[:, :1]))

@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 
 from jaxpsh.errors import InputError, collecting
 from jaxpsh.estimation.plan import likelihood_plan
+from jaxpsh.estimation.scaling import COLLINEAR
 from jaxpsh.imputation.chains import draw_tables
 from jaxpsh.imputation.selection import stacked
+from jaxpsh.inputs import reread
 from jaxpsh.inputs.imputations import Imputations, check_observed
-from jaxpsh.inputs.incomplete import find_variables, with_placeholders
+from jaxpsh.inputs.incomplete import find_variables, names_in, with_placeholders
 from jaxpsh.models import MODELS
 from jaxpsh.options import censoring_roles
 from jaxpsh.results import training
@@ -36,31 +38,44 @@ def on_training_tables(
     return each_table(lambda k: work(records[k], rows._replace(X=X[k])), len(X))
 
 
-def on_any_tables(fit: FitRecord, rows: Rows, work: Callable[[Rows], Result]) -> list[Result]:
+def on_any_tables(
+    fit: FitRecord, rows: Rows, work: Callable[[Rows], Result], redraw: bool = True
+) -> list[Result]:
     """`work` with each table of rows that the fit need not have seen."""
-    if not isinstance(X := _completed(fit, rows), Imputations):
+    if not isinstance(X := _completed(fit, rows) if redraw else rows.X, Imputations):
         return [work(rows)]
-    check_observed(X, fit.schema.roles)
+    named = {role: value for role, value in _roles(rows).items() if list(names_in(value))}
+    check_observed(X, {**fit.schema.roles, **named})
     return each_table(lambda k: work(rows._replace(X=X[k])), len(X))
 
 
+def _roles(rows: Rows) -> dict[str, Any]:
+    """Each argument that has a value for each row, by its role in a schema."""
+    others = dict[str, Any](rows.others)
+    censoring = censoring_roles(others.pop("censoring", None))
+    return {"time": rows.time, "status": rows.status, "center": rows.center} | others | censoring
+
+
 def _completed(fit: FitRecord, rows: Rows) -> Any:
-    """The rows' table or, if missing="impute" completed that very table, the same draws again."""
-    pooling, others = fit.pooling, dict[str, Any](rows.others)
+    """The rows' table or, if missing="impute" completed that very table, the same draws again.
+
+    No other table is imputed unasked, since the draws would read its outcomes.
+    """
+    pooling = fit.pooling
     if pooling is None or pooling.drawn_for is None or isinstance(rows.X, Imputations):
         return rows.X
-    schema, others = pooling.drawn_for, censoring_roles(others.pop("censoring", None)) | others
-    roles = [*schema.roles.values(), rows.time, rows.status, rows.center, *others.values()]
-    try:
-        table = with_placeholders(rows.X, roles)
-    except InputError:  # such as a sparse matrix, which was never imputed
-        return rows.X
-    if {len(table.missing.get(name, ())) for name, _ in pooling.imputed} != {schema.rows}:
-        return rows.X
-    plan = likelihood_plan(fit.model, schema.names, None, fit.hazard)
+    schema = pooling.drawn_for
+    given = {role: value for role, value in _roles(rows).items() if role in schema.roles}
     with own_settings(), collecting():  # the fit gave the warnings
-        cohort = training.read(replace(fit, schema=schema), rows._replace(X=table.filled))
-        return draw_tables(find_variables(cohort, table), plan, pooling.m, seed=0)
+        try:
+            table = with_placeholders(rows.X, [*schema.roles.values(), *given.values()])
+            incomplete = find_variables(reread(schema, table.filled, **given), table)
+        except InputError:  # The method will say what is wrong with these rows, if anything.
+            return rows.X
+        if incomplete.digest != pooling.digest:
+            return rows.X
+        plan = likelihood_plan(fit.model, schema.names, None, fit.hazard)
+        return draw_tables(incomplete, plan, pooling.m, seed=0)
 
 
 def at(fit: FitRecord, lambda_: Any, rows: Rows) -> FitRecord:
@@ -73,7 +88,13 @@ def at(fit: FitRecord, lambda_: Any, rows: Rows) -> FitRecord:
             return point.problem
 
     fit, found = training.moved_to(fit, lambda_), on_training_tables(fit, rows, problem_of)
-    cohorts, plan, left_out = [p.cohort for p in found], found[0].plan, found[0].scaling.left_out
+    cohorts, plan = [problem.cohort for problem in found], training.plan_of(fit)
+    left_out = {fit.names.index(name): COLLINEAR for name in fit.left_out}
     with own_settings():
         tables = [MODELS[fit.model].prepare(cohort, plan, None, left_out) for cohort in cohorts]
-        return at_chosen(fit, stacked(cohorts, plan, left_out), tables)
+        # As in `rebuilt`, a column that is not shrunk is in the model even at exactly zero.
+        stack, *tables = (
+            replace(problem, plan=found[0].plan)
+            for problem in (stacked(cohorts, plan, left_out), *tables)
+        )
+        return at_chosen(fit, stack, tables)

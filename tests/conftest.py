@@ -4,11 +4,13 @@ import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import pytest
 
 from jaxpsh.runtime import xla_options
+from jaxpsh.runtime.compiling import Program
 
 _CACHE = "JAX_COMPILATION_CACHE_DIR"
 
@@ -30,6 +32,18 @@ def pytest_configure(config):
     jax.config.update("jax_num_cpu_devices", 2)  # only a test that asks for both uses the second
     jax.config.update("jax_compilation_cache_dir", os.environ[_CACHE])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_to_compile():
+    """Every kernel is a memory mapping, and Linux allows a process only 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        for found in gc.get_objects():
+            if type(found) is Program:
+                found._compiled.clear()
+        gc.collect()
 
 
 @pytest.fixture

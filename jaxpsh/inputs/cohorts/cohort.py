@@ -31,8 +31,7 @@ class Cohort:
         patient: (n,) codes, where a patient may have several rows. Those follow each other in time
             without gap or overlap. All but the last have status 0, and they share their center,
             weight, count, censoring group and censoring covariates.
-        outcome: (n,) positions among these rows' outcomes, if they were read for `EVERY_CAUSE` or
-            read again.
+        outcome: (n,) positions in `schema.outcomes`, if the rows were read for every cause.
         inner: (n, q) the `inner_variables` of the encoding, if it has any and they were given.
     """
 

@@ -149,7 +149,14 @@ def read(
 
 
 def reread(
-    schema: Schema, X: Any, time: Any = None, status: Any = None, center: Any = None, **others: Any
+    schema: Schema,
+    X: Any,
+    time: Any = None,
+    status: Any = None,
+    center: Any = None,
+    *,
+    every_cause: bool = False,
+    **others: Any,
 ) -> Cohort:
     """The training rows again, for a model that keeps none, under its own encoding and codes.
 
@@ -198,7 +205,7 @@ def reread(
         replace(schema, rows=n, dropped=dropped, missing=absent),
         finish(schema, covariates.take(rows), table),
         status=follow_up.status,
-        outcome=follow_up.labels.outcome,
+        outcome=follow_up.labels.outcome if every_cause else None,
         index=np.arange(n) if rows is None else rows,
         center=match_centers(schema, found["center"][0]) if "center" in found else None,
         inner=None if table is None else inner_values(schema.encoding, covariates, rows),

@@ -69,7 +69,8 @@ def _completed(fit: FitRecord, rows: Rows) -> Any:
     with own_settings(), collecting():  # the fit gave the warnings
         try:
             table = with_placeholders(rows.X, [*schema.roles.values(), *given.values()])
-            incomplete = find_variables(reread(schema, table.filled, **given), table)
+            cohort = reread(schema, table.filled, every_cause=True, **given)
+            incomplete = find_variables(cohort, table)
         except InputError:  # The method will say what is wrong with these rows, if anything.
             return rows.X
         if incomplete.digest != pooling.digest:

@@ -1,7 +1,7 @@
 """Sparse designs of health-record codes: `python -m benchmarks.sparse [section ...]`.
 
 Each fit runs in a new process that loads its data from a file, so that the peak memory is that of
-the matrix and the fit. That process uses only the interface of version 0.1.0.
+the matrix and the fit. That process uses only the interface of version 0.2.0.
 """
 
 import json
@@ -107,8 +107,8 @@ def against_others():
         later = saved.run("lasso", 1)
         yield row("jaxpsh, first call of a later process", later["seconds"][0], _gigabytes(later))
         old = saved.run("lasso", 3, "release")
-        yield row("0.1.0, after compilation", np.median(old["seconds"][1:]), coef=old["path"])
-        yield row("0.1.0, first call", old["seconds"][0], _gigabytes(old), old["path"])
+        yield row("0.2.0, after compilation", np.median(old["seconds"][1:]), coef=old["path"])
+        yield row("0.2.0, first call", old["seconds"][0], _gigabytes(old), old["path"])
         peer = peers.cyclops(_load(saved.path))
         yield row("Cyclops", peer[0], coef=peer[1]) if peer else ["Cyclops", "not installed"]
 

@@ -12,7 +12,7 @@ from sklearn.model_selection import cross_val_score
 
 import jaxpsh
 from jaxpsh import CV, DataWarning, Grid, InputError
-from jaxpsh.estimation import path, programs, working_set
+from jaxpsh.estimation import path
 from jaxpsh.inputs.tables import sparse as reading
 from jaxpsh.simulate import outcomes
 from jaxpsh.sklearn import FineGray
@@ -89,21 +89,6 @@ def test_the_limit_is_too_low_for_the_dense_matrix():
 def test_the_path_is_stationary_by_the_definition():
     groups = np.arange(D) // 3
     result = fit(CSR, groups=groups)
-    assert worst_violation(result, Dense(X, TIME, STATUS), "lasso", groups) < 1e-6
-
-
-def test_a_large_set_starts_without_its_information(monkeypatch):
-    groups, computed, derivatives = np.arange(D) // 3, [], programs.information
-
-    def spy(design, coef, scale):
-        computed.append(coef.any())
-        return derivatives(design, coef, scale)
-
-    monkeypatch.setattr(working_set, "_LARGE", 0)
-    monkeypatch.setattr(programs, "information", spy)
-    result = fit(CSR, groups=groups)
-    assert all(computed)
-    assert result.path.converged.all()
     assert worst_violation(result, Dense(X, TIME, STATUS), "lasso", groups) < 1e-6
 
 

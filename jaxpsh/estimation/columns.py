@@ -77,13 +77,6 @@ class SparseColumns:
         values = np.asarray(values[: self.X.shape[0]], np.float64)
         return self.mix @ (self.X.stored.T @ values - np.outer(self.mean, values.sum(axis=0)))
 
-    def scatter(self, index: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """(k, k) Σ weight × (z − z̄)(z − z̄)ᵀ over the rows, for some of the columns."""
-        entries, weight = self._uncentred(index), weight[: self.X.shape[0]]
-        weighted, sums = entries.copy(), entries @ weight
-        weighted.data *= weight[weighted.indices]
-        return (weighted @ entries.T).toarray() - np.outer(sums, sums) / weight.sum()
-
     def _uncentred(self, index: np.ndarray) -> Any:
         """(k, n) some of the columns before their means are taken off, as a CSR array."""
         mix = self.mix[index]

@@ -156,18 +156,6 @@ class Problem:
         eta = self.cast((self.columns.times(coefs) + np.asarray(self.design.offset)).T)
         return tuple(map(np.asarray, programs.residuals(eta, sets)))
 
-    def information_bound(self, coef: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-        """The information if all risk sets had one mean, which is at least the true one.
-
-        It takes only a sparse product. None where X is dense, or has time effects.
-        """
-        X, sets = self.columns, self.design.sets
-        if not isinstance(X, SparseColumns) or self.design.nodes is not None:
-            return None
-        return X.scatter(
-            columns, np.asarray(sets.event) - self._residuals(coef[None], sets)[1][:, 0]
-        )
-
     def log_likelihood(self, coef: np.ndarray) -> float:
         return float(self.evaluate(coef[None])[0][0])
 

@@ -16,7 +16,6 @@ from jaxpsh.estimation.solver import DenseSolver, Solver
 from jaxpsh.options import Options, tolerance
 from jaxpsh.penalties import entry_slope
 
-_LARGE = 2**22  # elements of a set, from which its information is worth sparing
 _BEYOND = 16  # columns past `most`, which are enough to show that a solution has too many
 
 
@@ -110,17 +109,6 @@ class WorkingSetSolver(Solver):
             self.problem.take(columns),
             subset(self.coef, 0),
         )
-        # Unless the penalty is convex, other steps could lead to another maximum.
-        if self.on_groups.penalty.convex and len(columns) * self.problem.shape.rows >= _LARGE:
-            self._start_from_bound(len(columns))
-
-    def _start_from_bound(self, size: int) -> None:
-        """Spare the new set an information matrix, for as long as the steps do well without."""
-        problem = self.problem
-        if (bound := problem.information_bound(self.coef, np.flatnonzero(self.inside))) is not None:
-            self.inner.information = problem.cast(
-                np.pad(bound, (0, size - len(bound))) / problem.rows
-            )
 
     def _widen(self, found: SolvedPath) -> SolvedPath:
         def wide(values: np.ndarray) -> np.ndarray:

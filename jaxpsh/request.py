@@ -1,7 +1,7 @@
 """The arguments of `fit`, read into checked rows and a plan."""
 
 from dataclasses import replace
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -142,7 +142,8 @@ def read_table(
 ) -> Cohort:
     """The patients of `like`, with the covariates of another of their imputed tables."""
     names = "weights", "counts", "entry", "id", "offset"
-    others = {name: dict(given)[name] for name in names} | censoring_roles(given["censoring"])
+    others: dict[str, Any] = {name: dict(given)[name] for name in names}
+    others |= censoring_roles(given["censoring"])
     own = inputs.reread(like.schema, X, time, status, center, **others)
     if not np.array_equal(own.index, like.index):
         raise InputError(
